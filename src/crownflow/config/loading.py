@@ -1,0 +1,66 @@
+"""Checking what the user typed, and writing the defaults out."""
+
+import difflib
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from crownflow.config.section import Section
+from crownflow.config.settings import Config
+from crownflow.errors import ConfigError
+
+PATH_KEYS = ("data", "results", "reference")
+
+
+def all_settings(section: type[Section] = Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Dotted keys with their pydantic fields, sections included."""
+    for name, field in section.model_fields.items():
+        yield prefix + name, field
+        if isinstance(field.default, Section):
+            yield from all_settings(type(field.default), f"{prefix}{name}.")
+
+
+def _explain(problem: Any) -> str:
+    fields = dict(all_settings())
+    key = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "extra_forbidden":
+        same_name = [known for known in fields if known.endswith(f".{problem['loc'][-1]}")]
+        nearest = difflib.get_close_matches(key, same_name or fields, 1, 0)[0]
+        return f"`{key}` is not a setting. Did you mean `{nearest}`?"
+    key = max((known for known in fields if f"{key}.".startswith(f"{known}.")), key=len, default=key)
+    reason = problem["msg"].removeprefix("Value error, ")
+    message = f"`{key}` cannot be {problem['input']!r}: {reason[0].lower()}{reason[1:]}."
+    choices = [choice for choice in get_args(fields[key].annotation) if isinstance(choice, str)] if key in fields else []
+    if choices:
+        message += f" Did you mean `{difflib.get_close_matches(str(problem['input']), choices, 1, 0)[0]}`?"
+    return message
+
+
+def _absolute(path: str) -> str:
+    return str(Path(path).expanduser().absolute())
+
+
+def load_config(values: Mapping[str, Any]) -> Config:
+    """Checked settings, with paths made absolute against the current folder."""
+    try:
+        config = Config.model_validate(json.loads(json.dumps(values, default=str)))
+    except ValidationError as error:
+        raise ConfigError("\n".join(dict.fromkeys(map(_explain, error.errors())))) from None
+    paths = {key: _absolute(value) for key in PATH_KEYS if (value := getattr(config, key))}
+    inputs = {kind: [_absolute(pattern) for pattern in patterns] for kind, patterns in config.inputs.given().items()}
+    return config.model_copy(update=paths | {"inputs": config.inputs.model_copy(update=inputs)})
+
+
+def default_yaml() -> str:
+    """The text of config/config.yaml."""
+    lines = ["# Crownflow's settings. Lengths are metres, whatever the files use."]
+    for key, field in all_settings():
+        indent, name = "  " * key.count("."), key.split(".")[-1]
+        if isinstance(field.default, Section):
+            lines += ["", f"{indent}{name}: # {field.description}"]
+        else:
+            lines.append(f"{indent}{name}: {json.dumps(field.default)} # {field.description}")
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,100 @@
+"""Every setting, with its type, default and meaning. config/config.yaml is generated from this."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from crownflow.config.methods import Maxima, Silva, Tophat
+from crownflow.config.section import Section, Switch, Text, setting
+
+BAND_NAMES = ("red", "green", "blue", "nir", "alpha", "skip")
+DetectorName = Literal["auto", "maxima", "tophat", "silva"]
+Patterns = Annotated[list[str] | None, BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+
+
+class Inputs(Section):
+    lidar: Patterns = setting(None, "LAS, LAZ or COPC files")
+    imagery: Patterns = setting(None, "orthophotos")
+    chm: Patterns = setting(None, "canopy height rasters")
+    dsm: Patterns = setting(None, "surface rasters")
+    dtm: Patterns = setting(None, "terrain rasters")
+    spectral: Patterns = setting(None, "hyperspectral cubes")
+    buildings: Patterns = setting(None, "building footprints")
+    roads: Patterns = setting(None, "roads, as centre lines or polygons")
+
+    def given(self) -> dict[str, list[str]]:
+        return {kind: patterns for kind, patterns in self if patterns}
+
+
+class Height(Section):
+    pixel: Annotated[Literal[0.25, 0.5, 1.0], BeforeValidator(float)] = setting(0.5, "m; of the rasters: 0.25, 0.5 or 1")  # type: ignore[valid-type]
+    ground: Literal["auto", "filter"] = setting("auto", "auto: class 2 where a file has it; filter: always find it")
+    dsm_ground: Literal["morphological", "mode", "windows"] = setting(
+        "morphological", "under a DSM alone: morphological (suits slopes), mode (one level), windows (local modes)"
+    )
+    mode_window: int = setting(60, "m; side of the windows of `dsm_ground: windows`", ge=10, le=100)
+    ground_radius: float = setting(24.0, "m; half the width of the largest roof to lift off the ground", gt=0, le=100)
+    ground_slope: float = setting(0.15, "m/m; steepest rise that the ground filter keeps on a hilltop", gt=0)
+    spike: float = setting(10.0, "m; an isolated point this far above its surroundings is noise", gt=0)
+    pit_depth: float = setting(1.0, "m; narrow holes in the canopy deeper than this are filled", gt=0)
+    max_height: float = setting(120.0, "m; anything higher above the ground is noise", gt=0)
+    building_class: bool = setting(True, "trust class 6 to mark roofs")
+
+
+class Masks(Section):
+    min_height: float = setting(2.0, "m; lowest high vegetation (the street-tree paper uses 5)", ge=0)
+    vegetation_threshold: float | None = setting(None, "of NDVI or greenness; null: Otsu's, over the survey")
+    shadow_threshold: float | None = setting(None, "of the shadow index, 0 to 1; null: Otsu's, over the survey")
+    drop_shadow: bool = setting(False, "leave shaded pixels out of the vegetation, as the street-tree paper does")
+    roof_returns: bool = setting(True, "find roofs from their flatness and their single returns")
+
+
+class Evaluation(Section):
+    match: Literal["auto", "iou", "distance", "crown"] = setting(
+        "auto", "auto: iou for reference crowns, distance for points; crown: point in crown"
+    )
+    min_iou: float = setting(0.4, "a pair of boxes counts above this overlap", ge=0, lt=1)
+    bootstrap: int = setting(1000, "resamples for the 95% intervals", ge=0, le=100_000)
+
+
+class Config(Section):
+    config_version: Literal[1] = setting(1, "format of this file")
+    data: Text | None = setting(None, "the survey's folder; null: the demo")
+    results: Text = setting("results", "the output folder")
+    detector: DetectorName = setting("auto", "the method; auto picks the best one for the data")
+    filter: Switch = setting("auto", "the filter for roofs and other non-trees: auto, on or off")
+    reference: Text | None = setting(None, "trees to score against; null: reference.* in the survey")
+    match_distance: float = setting(6.0, "m; a point counts as found within this", gt=0)
+    crs: Text | None = setting(None, "for files that state none and have no neighbour to take it from")
+    bands: str | dict[str, str] | None = setting(None, "band order such as nir,red,green, or orders by glob")
+    wavelengths: list[Annotated[float, Field(gt=0)]] | None = setting(None, "nm; of a cube's bands, if it states none")
+    tile_size: int = setting(1000, "m; side of a tile", ge=20, le=2000)
+    seed: int = setting(0, "of everything random", ge=0, lt=2**31)
+    inputs: Inputs = setting(Inputs(), "paths or globs that replace the survey's own layers")
+    height: Height = setting(Height(), "terrain, surface and height models")
+    masks: Masks = setting(Masks(), "vegetation, shadow and buildings")
+    maxima: Maxima = setting(Maxima(), "local maxima with watershed crowns")
+    tophat: Tophat = setting(Tophat(), "top-hat by reconstruction")
+    silva: Silva = setting(Silva(), "each cell goes to the nearest top")
+    evaluation: Evaluation = setting(Evaluation(), "scoring against the reference")
+
+    @field_validator("bands", mode="before")
+    @classmethod
+    def _band_orders(cls, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {glob: _band_order(order) for glob, order in value.items()}
+        return None if value is None else _band_order(value)
+
+    @field_validator("wavelengths", mode="before")
+    @classmethod
+    def _numbers(cls, value: Any) -> Any:
+        return value.split(",") if isinstance(value, str) else value
+
+
+def _band_order(value: Any) -> str:
+    names = [str(name).strip().lower() for name in (value if isinstance(value, list) else str(value).split(","))]
+    if unknown := [name for name in names if name not in BAND_NAMES]:
+        raise ValueError(f"{unknown[0]!r} is not a band; use {', '.join(BAND_NAMES)}")
+    if any(names.count(name) > 1 for name in BAND_NAMES[:-1]) or not {"red", "green"} <= set(names):
+        raise ValueError("name red and green, and no band twice")
+    return ",".join(names)

@@ -1,0 +1,1 @@
+"""A seeded, generated survey with known trees."""

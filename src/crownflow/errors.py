@@ -1,0 +1,17 @@
+"""Errors that a user can mend. Each message names the file or setting, the cause and the remedy."""
+
+
+class CrownflowError(Exception):
+    """Base of every error that is shown without a traceback."""
+
+
+class ConfigError(CrownflowError):
+    """A setting is unknown, has a wrong value, or does not suit the survey."""
+
+
+class SurveyError(CrownflowError):
+    """An input file is missing, damaged or ambiguous."""
+
+
+class ModelError(CrownflowError):
+    """A model cannot be read, cannot be trained, or does not fit the data."""

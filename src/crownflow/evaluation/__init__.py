@@ -1,0 +1,1 @@
+"""Scoring trees against a reference."""

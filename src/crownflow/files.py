@@ -1,0 +1,54 @@
+"""Writing that never leaves a half-written file under its final name."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+PathLike = str | os.PathLike[str]
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a hidden sibling path, and move it to `path` if the block succeeds."""
+    final = Path(path)
+    final.parent.mkdir(parents=True, exist_ok=True)
+    draft = final.with_name(f".{final.stem}.{os.getpid()}.draft{final.suffix}")
+    remove(draft)
+    try:
+        yield draft
+        if draft.is_dir():
+            remove(final)
+        draft.replace(final)
+    finally:
+        remove(draft)
+
+
+@contextmanager
+def atomic_folder(path: PathLike) -> Iterator[Path]:
+    with atomic(path) as draft:
+        draft.mkdir()
+        yield draft
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def write_json(path: PathLike, content: Any, *, indent: int | None = 1) -> None:
+    write_text(path, json.dumps(content, indent=indent, allow_nan=False) + "\n")
+
+
+def read_json(path: PathLike) -> Any:
+    return json.loads(Path(path).read_text(encoding="utf-8"))

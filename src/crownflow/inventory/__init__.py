@@ -1,0 +1,1 @@
+"""The tree table, crown outlines, merging and export."""

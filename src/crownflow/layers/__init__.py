@@ -1,0 +1,1 @@
+"""Terrain, surface, height, image indices and masks."""

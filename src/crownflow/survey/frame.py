@@ -1,0 +1,58 @@
+"""The survey's coordinate frame: its CRS with coordinates scaled to metres."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+from affine import Affine
+
+from crownflow.survey.grid import Bounds, Grid
+
+if TYPE_CHECKING:
+    from pyproj import Transformer
+
+
+@cache
+def transformer(source: str, target: str) -> "Transformer":
+    from pyproj import Transformer, network
+
+    network.set_network_enabled(False)
+    return Transformer.from_crs(source, target, always_xy=True)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """All work happens in metres; only reading and writing know the CRS's own unit."""
+
+    crs: str
+    unit: float = 1.0  # metres in one unit of the CRS
+
+    def points_from(self, crs: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if crs != self.crs:
+            x, y = transformer(crs, self.crs).transform(x, y)
+        return (x, y) if self.unit == 1 else (x * self.unit, y * self.unit)
+
+    def bounds_from(self, crs: str, bounds: Bounds) -> Bounds:
+        if crs != self.crs:
+            bounds = Bounds(*transformer(crs, self.crs).transform_bounds(*bounds))
+        return bounds.scale(self.unit)
+
+    def bounds_in(self, crs: str, bounds: Bounds) -> Bounds:
+        bounds = bounds.scale(1 / self.unit)
+        return bounds if crs == self.crs else Bounds(*transformer(self.crs, crs).transform_bounds(*bounds))
+
+    def geometries_from(self, crs: str, geometries: np.ndarray) -> np.ndarray:
+        import shapely
+
+        return shapely.transform(geometries, lambda xy: np.column_stack(self.points_from(crs, xy[:, 0], xy[:, 1])))
+
+    def geometries_out(self, geometries: np.ndarray) -> np.ndarray:
+        """Geometries in the CRS's own unit, for writing."""
+        import shapely
+
+        return geometries if self.unit == 1 else shapely.transform(geometries, lambda xy: xy / self.unit)
+
+    def transform_of(self, grid: Grid) -> Affine:
+        """The grid's transform in the CRS's own unit."""
+        return Affine.scale(1 / self.unit) @ grid.transform

@@ -1,0 +1,57 @@
+"""What is known about an input file without reading all of it."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from crownflow.survey.grid import Bounds
+
+HEIGHT_RASTERS = ("chm", "dsm", "dtm")
+IMAGES = ("imagery", "spectral")
+VECTORS = ("buildings", "roads")
+KINDS = ("lidar", *HEIGHT_RASTERS, *IMAGES, *VECTORS)
+COLOURS = ("red", "green", "blue", "nir")
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file says of itself, in its own coordinates. Settings play no part, so it can be cached."""
+
+    bounds: tuple[float, float, float, float] | None  # None when the file is empty
+    crs: str | None = None
+    z_unit: float | None = None
+    count: int = 0  # points, pixels or features
+    pixel: float = 0.0
+    dtype: str = ""
+    band_names: list[str] = field(default_factory=list)
+    wavelengths: list[float] = field(default_factory=list)  # nanometres
+    brightest: float = 0.0
+    looks_infrared: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Source:
+    """An input file with every question settled. Jobs get these and never read a catalogue."""
+
+    path: str
+    kind: str
+    stamp: str  # size and date, so that any replaced file is noticed, also an older one
+    crs: str
+    bounds: Bounds  # in the survey's frame
+    count: int = 0
+    z_unit: float = 1.0
+    pixel: float = 0.0  # metres
+    bands: dict[str, int] = field(default_factory=dict)  # colour to band number, from 1
+    white: float = 1.0  # the value of full brightness
+
+    def plain(self) -> dict[str, Any]:
+        """Built-in types only: Snakemake tracks no others in params."""
+        return asdict(self) | {"bounds": list(self.bounds)}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Source":
+        return cls(**plain | {"bounds": Bounds(*plain["bounds"])})
+
+
+def touching(sources: list[Source], bounds: Bounds, *kinds: str) -> list[Source]:
+    return [source for source in sources if source.kind in kinds and source.bounds.overlaps(bounds)]

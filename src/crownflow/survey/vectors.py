@@ -1,0 +1,82 @@
+"""Reading footprints, roads and other vector files into the survey's frame."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pyogrio
+import shapely
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from crownflow.errors import SurveyError
+from crownflow.files import PathLike
+from crownflow.survey.crs import split_crs
+from crownflow.survey.frame import Frame
+from crownflow.survey.grid import Bounds
+from crownflow.survey.source import Header, Source
+
+
+@contextmanager
+def _damaged(path: PathLike) -> Iterator[None]:
+    if not Path(path).exists():
+        raise SurveyError(f"{path}: no such file. Correct the path.")
+    try:
+        yield
+    except (DataSourceError, DataLayerError, shapely.errors.GEOSException) as error:
+        raise SurveyError(
+            f"{path}: cannot read it as a vector file ({error}). Export it again as a GeoPackage."
+        ) from error
+
+
+def layer_names(path: PathLike) -> list[str]:
+    """The layers that have geometry."""
+    with _damaged(path):
+        return [name for name, geometry in pyogrio.list_layers(path) if geometry]
+
+
+def pick_layer(path: PathLike, *wanted: str) -> str:
+    """The first layer with one of the wanted names, or else the only one that is not `plots`."""
+    names = [name for name in layer_names(path) if name.lower() != "plots" or "plots" in wanted]
+    by_name = {name.lower(): name for name in names}
+    if match := next((by_name[name] for name in wanted if name in by_name), None):
+        return match
+    if len(names) != 1:
+        raise SurveyError(
+            f"{path}: expected one layer with geometry, or one named `{wanted[0]}`, but found "
+            f"{', '.join(names) or 'none'}. Give the right layer that name, or export it alone."
+        )
+    return names[0]
+
+
+def read_table(path: PathLike, layer: str, bbox: Bounds | None = None) -> gpd.GeoDataFrame:
+    """A layer in its own CRS, with valid, flat geometry and without empty rows."""
+    with _damaged(path):
+        table = pyogrio.read_dataframe(path, layer=layer, bbox=bbox and tuple(bbox), force_2d=True, on_invalid="fix")
+    geometry = table.geometry.to_numpy()
+    broken = ~shapely.is_valid(geometry)
+    geometry[broken] = shapely.make_valid(geometry[broken], method="structure", keep_collapsed=False)
+    table = table.set_geometry(gpd.GeoSeries(geometry, index=table.index, crs=table.crs))
+    return table[~(shapely.is_missing(geometry) | shapely.is_empty(geometry))].reset_index(drop=True)
+
+
+def in_frame(table: gpd.GeoDataFrame, frame: Frame, crs: str | None = None) -> gpd.GeoDataFrame:
+    """The table in metres of the frame. Without any CRS it is taken to be in the frame's."""
+    crs = crs or split_crs(table.crs and table.crs.to_wkt())[0] or frame.crs
+    geometry = frame.geometries_from(crs, table.geometry.to_numpy())
+    return gpd.GeoDataFrame(table.drop(columns=table.geometry.name), geometry=geometry)
+
+
+def read_vector_header(path: Path, kind: str) -> Header:
+    with _damaged(path):
+        info = pyogrio.read_info(path, pick_layer(path, kind), force_feature_count=True, force_total_bounds=True)
+    if not info["features"] or info["total_bounds"] is None or not np.isfinite(info["total_bounds"]).all():
+        return Header(None)
+    return Header(Bounds(*map(float, info["total_bounds"])), split_crs(info["crs"])[0], count=int(info["features"]))
+
+
+def read_features(source: Source, bounds: Bounds, frame: Frame) -> gpd.GeoDataFrame:
+    """The features of a survey's vector file that may touch `bounds`."""
+    table = read_table(source.path, pick_layer(source.path, source.kind), frame.bounds_in(source.crs, bounds))
+    return in_frame(table, frame, source.crs)
