@@ -1,0 +1,106 @@
+import sqlite3
+from contextlib import closing
+
+import geopandas
+import numpy as np
+import pyarrow.parquet as pq
+import pyogrio
+import pytest
+import shapely
+
+from crownflow.inventory import export, wkb
+from crownflow.inventory.table import DIRECTIONS, RAYS, Trees
+from crownflow.survey.frame import Frame
+
+UTM = Frame("EPSG:32611")
+COLUMNS = [
+    "tree_id",
+    "height_m",
+    "crown_diameter_m",
+    "crown_area_m2",
+    "score",
+    "detector",
+    "street",
+    "row_id",
+    "species",
+]
+
+
+def some_trees(count, seed=0):
+    rng = np.random.default_rng(seed)
+    x, y = rng.uniform(0, 1000, (2, count)) + np.array([[300_000], [4_100_000]])
+    outline = (rng.uniform(0.5, 5, (count, RAYS, 1)) * DIRECTIONS).astype(np.float32)
+    return Trees(x, y, rng.uniform(2, 40, count).astype(np.float32), rng.random(count), outline)
+
+
+def exported(folder, tables, frame=UTM):
+    parts = [folder / f"{index}.npz" for index in range(len(tables))]
+    for trees, path in zip(tables, parts):
+        trees.save(path)
+    gpkg, parquet = folder / "trees.gpkg", folder / "trees.parquet"
+    assert export.write_inventory(parts, frame, "maxima", gpkg, parquet) == sum(map(len, tables))
+    return gpkg, parquet
+
+
+@pytest.mark.parametrize("frame", [UTM, Frame("EPSG:2263", 1200 / 3937)])
+def test_all_three_tables_hold_the_same_trees(tmp_path, monkeypatch, frame):
+    monkeypatch.setattr(export, "BATCH_ROWS", 16)
+    tables = [Trees.empty(), some_trees(50), some_trees(7, seed=1)]
+    gpkg, parquet = exported(tmp_path, tables, frame)
+    trees = Trees.join(tables)
+    points, crowns = (geopandas.read_file(gpkg, layer=layer) for layer in ("trees", "crowns"))
+    both = geopandas.read_parquet(parquet)
+    for table in (points, crowns, both):
+        assert table.crs == frame.crs
+        assert list(table.columns[: len(COLUMNS)]) == COLUMNS
+        assert table.tree_id.tolist() == trees.tree_id.tolist()
+        assert set(table.detector) == {"maxima"}
+        assert table[["street", "row_id", "species"]].isna().all(axis=None)
+        np.testing.assert_allclose(table.height_m, trees.height, atol=1e-3)
+        np.testing.assert_allclose(table.crown_area_m2, crowns.area * frame.unit**2, atol=1e-3)
+        np.testing.assert_allclose(table.crown_diameter_m, trees.diameter, atol=1e-3)
+    np.testing.assert_allclose(points.geometry.x * frame.unit, trees.x, rtol=0, atol=1e-6)
+    assert crowns.is_valid.all() and crowns.contains(points).all()
+    assert both.geometry.geom_equals(points.geometry).all() and both.crown.geom_equals(crowns.geometry).all()
+
+
+def test_unknown_values_are_null_and_other_columns_pass_through(tmp_path):
+    known = some_trees(3).with_columns(
+        street=np.int8([1, 0, -1]),
+        row_id=np.int64([0, -1, 7]),
+        species=np.array(["Tilia × europaea", "", "'); DROP TABLE trees"]),
+        lean=np.float32([-1, np.nan, 2]),
+    )
+    known.height[0] = np.nan
+    gpkg, parquet = exported(tmp_path, [some_trees(1, seed=1), known])
+    for table in (pq.read_table(parquet), *(pyogrio.read_arrow(gpkg, layer=name)[1] for name in ("trees", "crowns"))):
+        assert table["street"].to_pylist() == [None, True, False, None]
+        assert table["row_id"].to_pylist() == [None, 0, None, 7]
+        assert table["species"].to_pylist() == [None, "Tilia × europaea", None, "'); DROP TABLE trees"]
+        assert table["lean"].to_pylist() == [None, -1, None, 2]
+        assert table["height_m"].is_null().to_pylist() == [False, True, False, False]
+
+
+def test_layers_have_a_full_spatial_index_and_files_a_version(tmp_path):
+    gpkg, parquet = exported(tmp_path, [some_trees(200)])
+    with closing(sqlite3.connect(gpkg)) as database:
+        assert database.execute("SELECT count(*) FROM rtree_trees_geom").fetchone() == (200,)
+        assert database.execute("SELECT count(*) FROM rtree_crowns_geom").fetchone() == (200,)
+    assert pyogrio.read_info(gpkg, layer="trees")["dataset_metadata"]["crownflow_format"] == "1"
+    assert pq.read_schema(parquet).metadata[b"crownflow_format"] == b"1"
+
+
+@pytest.mark.parametrize("tables", [[], [Trees.empty()]])
+def test_no_trees_replace_an_earlier_result(tmp_path, tables):
+    exported(tmp_path, [some_trees(5)])
+    gpkg, parquet = exported(tmp_path, tables)
+    assert pyogrio.list_layers(gpkg).tolist() == [["trees", "Point"], ["crowns", "Polygon"]]
+    for table in (geopandas.read_file(gpkg, layer="crowns"), geopandas.read_parquet(parquet)):
+        assert table.empty and set(COLUMNS) < set(table.columns)
+
+
+def test_wkb_agrees_with_shapely_and_reads_back():
+    corners = some_trees(9).corners
+    crowns = wkb.polygons(corners)
+    assert crowns.to_pylist() == shapely.to_wkb(shapely.polygons(corners), byte_order=1).tolist()
+    np.testing.assert_array_equal(wkb.corners_of(crowns[2:5]), corners[2:5])
