@@ -30,11 +30,18 @@ def polygons(corners: np.ndarray) -> pa.Array:
     return _binary(records)
 
 
-def corners_of(crowns: pa.Array) -> np.ndarray:
-    """The inverse of `polygons`, for arrays that it wrote."""
-    if not len(crowns):
-        return np.empty((0, 0, 2))
-    _, offsets, data = crowns.buffers()
-    start, end = np.frombuffer(offsets, np.int32)[[crowns.offset, crowns.offset + len(crowns)]]
-    rows = np.frombuffer(data, np.uint8)[start:end].reshape(len(crowns), -1)
-    return np.ascontiguousarray(rows[:, 13:-16]).view("<f8").reshape(len(crowns), -1, 2)
+def _coordinates(geometries: pa.Array, header: int) -> np.ndarray:
+    _, offsets, data = geometries.buffers()
+    start, end = np.frombuffer(offsets, np.int32)[[geometries.offset, geometries.offset + len(geometries)]]
+    rows = np.frombuffer(data, np.uint8)[start:end].reshape(len(geometries), -1)
+    return rows[:, header:].copy().view("<f8").reshape(len(geometries), -1, 2)
+
+
+def xy_of(geometries: pa.Array) -> np.ndarray:
+    """The inverse of `points`, for one or more rows that it wrote."""
+    return _coordinates(geometries, header=5)[:, 0]
+
+
+def corners_of(geometries: pa.Array) -> np.ndarray:
+    """The inverse of `polygons`, for one or more rows that it wrote."""
+    return _coordinates(geometries, header=13)[:, :-1]

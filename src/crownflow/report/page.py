@@ -1,0 +1,95 @@
+"""The report: one HTML file that needs no network."""
+
+import platform
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import rasterio
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup
+from rasterio.crs import CRS
+from xstatic.pkg import leaflet
+
+from crownflow import __version__
+from crownflow.files import read_json, write_text
+from crownflow.report import charts
+from crownflow.report.map_data import map_data
+from crownflow.report.results import Matches, read_census, read_matches
+from crownflow.report.run import HECTARE, Run
+
+ASSETS = Path(__file__).parent / "assets"
+PACKAGES = ("snakemake", "numpy", "numba", "scipy", "scikit-image", "laspy", "rasterio", "pyogrio", "pyproj", "torch")
+
+
+def _inlined(path: Path) -> Markup:
+    """A script or style sheet of ours or Leaflet's, without the pointer to a source map that is not there."""
+    return Markup(re.sub(r"^//# sourceMappingURL=.*$", "", path.read_text(encoding="utf-8"), flags=re.MULTILINE))
+
+
+def _versions() -> dict[str, str]:
+    versions = {"Crownflow": __version__, "Python": platform.python_version(), "GDAL": rasterio.__gdal_version__}
+    for package in PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions | {"Leaflet": leaflet.VERSION}
+
+
+def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in settings.items():
+        if isinstance(value, dict) and value:
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif isinstance(value, list | tuple):
+            yield f"{prefix}{key}", ", ".join(map(str, value)) or "none"
+        else:
+            yield f"{prefix}{key}", "none" if value in (None, {}) else str(value)
+
+
+def _crs_name(crs: str) -> str:
+    name = CRS.from_user_input(crs).to_wkt().split('"')[1]
+    return f"{name} ({crs})" if crs.startswith("EPSG:") else name
+
+
+def _environment() -> Environment:
+    environment = Environment(
+        loader=FileSystemLoader(ASSETS),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters["number"] = lambda value, decimals=0: "–" if value is None else f"{value:,.{decimals}f}"
+    return environment
+
+
+def write_report(run: Run, path: Path) -> None:
+    census = read_census(run.results / "trees.parquet", run.frame)
+    metrics = read_json(run.results / "metrics.json") if run.scored else {}
+    matches = read_matches(run.results / "matches.gpkg", run.frame) if run.scored else Matches.empty()
+    pr_curve = metrics.get("pr_curve") or {"recall": [], "precision": []}
+    library = Path(leaflet.BASE_DIR)
+    page = _environment().get_template("page.html.j2")
+    text = page.render(
+        run=run,
+        name=Path(str(run.settings.get("data") or "")).name,
+        crs=_crs_name(run.frame.crs),
+        count=len(census.x),
+        street_trees=census.street_trees,
+        hectares=run.area_m2 / HECTARE,
+        heights=charts.histogram(census.height),
+        diameters=charts.histogram(census.diameter),
+        metrics=metrics,
+        pr_curve=charts.curve(pr_curve["recall"], pr_curve["precision"]),
+        outcomes={outcome: int((matches.outcome == outcome).sum()) for outcome in ("hit", "miss", "false")},
+        warnings=list(dict.fromkeys([*run.warnings, *metrics.get("warnings", [])])),
+        settings=list(_flattened(run.settings)),
+        versions=_versions(),
+        map=map_data(run, census, matches),
+        styles=[_inlined(library / "leaflet.css"), _inlined(ASSETS / "page.css")],
+        scripts=[_inlined(library / "leaflet.js"), _inlined(ASSETS / "map.js")],
+    )
+    write_text(path, text)

@@ -1,0 +1,90 @@
+"""Reading a run's trees and matches: a few columns of all rows, and everything of a few rows."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from crownflow.inventory import wkb
+from crownflow.inventory.columns import GEOMETRIES
+from crownflow.inventory.table import RAYS
+from crownflow.survey.frame import Frame
+
+
+@dataclass(frozen=True)
+class Census:
+    """Every tree, in metres of the frame. Unknown heights are NaN."""
+
+    x: np.ndarray
+    y: np.ndarray
+    height: np.ndarray
+    diameter: np.ndarray
+    street_trees: int | None
+
+
+@dataclass(frozen=True)
+class Matches:
+    boxes: np.ndarray  # (match, 4) metres; a point has a box without area
+    outcome: np.ndarray
+
+    @classmethod
+    def empty(cls) -> "Matches":
+        return cls(np.empty((0, 4)), np.empty(0, object))
+
+    @property
+    def xy(self) -> np.ndarray:
+        return (self.boxes[:, :2] + self.boxes[:, 2:]) / 2
+
+
+def _floats(column: pa.Array) -> np.ndarray:
+    """NaN for null. Arrow's own conversion would import pandas."""
+    validity, data = column.buffers()
+    rows = slice(column.offset, column.offset + len(column))
+    values = np.frombuffer(data, np.float64)[rows]
+    if not column.null_count:
+        return values
+    return np.where(np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[rows], values, np.nan)
+
+
+def read_census(path: Path, frame: Frame) -> Census:
+    columns, street_trees = [np.empty((4, 0))], None
+    with pq.ParquetFile(path) as file:
+        for batch in file.iter_batches(columns=["geometry", "height_m", "crown_diameter_m", "street"]):
+            x, y = wkb.xy_of(batch["geometry"]).T * frame.unit
+            columns.append(np.stack([x, y, _floats(batch["height_m"]), _floats(batch["crown_diameter_m"])]))
+            if batch["street"].null_count < len(batch):
+                street_trees = (street_trees or 0) + batch["street"].true_count
+    x, y, height, diameter = np.hstack(columns)
+    return Census(x, y, height, diameter, street_trees)
+
+
+def read_details(path: Path, frame: Frame, rows: np.ndarray) -> tuple[np.ndarray, dict[str, list[Any]]]:
+    """The crowns' corners in metres and the attributes of `rows`, which ascend. Other row groups are not read."""
+    corners, start = [np.empty((0, RAYS, 2))], 0
+    with pq.ParquetFile(path) as file:
+        attributes: dict[str, list[Any]] = {name: [] for name in file.schema_arrow.names if name not in GEOMETRIES}
+        for group in range(file.num_row_groups):
+            end = start + file.metadata.row_group(group).num_rows
+            wanted = (rows[(rows >= start) & (rows < end)] - start).astype(np.int64)
+            start = end
+            if len(wanted):
+                indices = pa.Array.from_buffers(pa.int64(), len(wanted), [None, pa.py_buffer(wanted)])
+                table = file.read_row_group(group, columns=[*attributes, "crown"]).take(indices)
+                corners.append(wkb.corners_of(table["crown"].combine_chunks()) * frame.unit)
+                for name, values in attributes.items():
+                    values.extend(table[name].to_pylist())
+    return np.concatenate(corners), attributes
+
+
+def read_matches(path: Path, frame: Frame) -> Matches:
+    import pyogrio.raw
+    import shapely
+
+    about, _, geometries, (outcome,) = pyogrio.raw.read(path, layer="matches", columns=["outcome"])
+    if not len(outcome):
+        return Matches.empty()
+    shapes = frame.geometries_from(about["crs"] or frame.crs, shapely.from_wkb(geometries))
+    return Matches(shapely.bounds(shapes), outcome)
