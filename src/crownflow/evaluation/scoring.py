@@ -1,0 +1,148 @@
+"""Scoring a tree map against a reference, in memory."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from crownflow.config.settings import Evaluation
+from crownflow.errors import ConfigError
+from crownflow.evaluation import measures
+from crownflow.evaluation.matching import Rule, match_boxes, match_in_crowns, match_points
+from crownflow.evaluation.outcomes import outcome_table
+from crownflow.evaluation.ranking import ranked_scores
+from crownflow.evaluation.tables import TreeMap
+from crownflow.inventory.table import Trees
+from crownflow.survey.annotations import Annotations
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Result:
+    """`metrics` is the content of metrics.json. `outcomes` has one row for each hit, miss and false tree."""
+
+    metrics: dict[str, Any]
+    outcomes: pd.DataFrame
+
+
+def evaluate(
+    found: Trees | TreeMap | gpd.GeoDataFrame,
+    reference: Annotations,
+    *,
+    settings: Evaluation | None = None,
+    match_distance: float = 6.0,
+    seed: int = 0,
+) -> Result:
+    """Score `found`, which is in metres of the reference's frame."""
+    settings = settings or Evaluation()
+    if isinstance(found, Trees):
+        found = TreeMap.from_trees(found)
+    elif not isinstance(found, TreeMap):
+        found = TreeMap.from_table(found)
+    truth = TreeMap.from_table(reference.trees)
+    if not len(truth) and settings.match == "auto":
+        truth = replace(truth, crowns=None)
+    rule = _choose_rule(settings.match, found, truth)
+    plots, members = _plots(reference), reference.plot_members()
+
+    if rule == "iou":
+        assert found.crowns is not None and truth.crowns is not None
+        matches = match_boxes(found.crowns, truth.crowns, plots, members, settings.min_iou)
+    elif rule == "distance":
+        # A hull runs through the outer trees, so half of their partners lie beyond it.
+        matches = match_points(found, truth, plots, members, match_distance, open_edge=reference.plots is None)
+    else:
+        matches = match_in_crowns(found, truth, plots, members)
+    outcomes = outcome_table(found, truth, matches)
+    counts = measures.tally(outcomes, outcomes["plot"].to_numpy(), len(plots))
+    hits, found_count, reference_count = counts.sum(axis=0).tolist()
+
+    stem_recall = None
+    if truth.crowns is None and found.crowns is not None:
+        covered = matches if rule == "crown" else match_in_crowns(found, truth, plots, members)
+        stem_recall = measures.share(sum(len(match.hits.found) for match in covered), reference_count)
+    average_precision, curve = ranked_scores(matches, found.score)
+    intervals, unit = measures.intervals(outcomes, counts, settings.bootstrap, seed)
+    names = np.array(range(1, len(plots) + 1) if reference.plot_names is None else reference.plot_names).astype(str)
+
+    warnings = [*reference.warnings, *_coverage_warnings(found, reference, plots, members)]
+    if settings.match == "auto" and rule == "crown":
+        warnings.append("The found trees have no crowns, so a tree counts where its point lies in a reference crown.")
+    metrics = {
+        "plots": len(plots),
+        **measures.summary(counts.sum(axis=0)),
+        "format_version": FORMAT_VERSION,
+        "rule": rule,
+        "min_iou": settings.min_iou if rule == "iou" else None,
+        "match_distance": match_distance if rule == "distance" else None,
+        "average_precision": average_precision,
+        "pr_curve": curve,
+        "stem_recall": stem_recall,
+        "commission": measures.share(found_count - hits, found_count),
+        "omission": measures.share(reference_count - hits, reference_count),
+        "errors": measures.errors(outcomes),
+        "by_plot": [{"plot": name, **measures.summary(row)} for name, row in zip(names.tolist(), counts)],
+        "by_size": measures.by_size(outcomes),
+        "intervals": intervals,
+        "interval_unit": unit,
+        "warnings": warnings,
+    }
+    outcomes["plot"] = names.astype(object)[outcomes["plot"].to_numpy()]
+    outcomes["found_id"] = _ids(found, outcomes["found_row"])
+    outcomes["reference_id"] = _ids(truth, outcomes["reference_row"])
+    return Result(metrics, outcomes)
+
+
+def _choose_rule(wanted: str, found: TreeMap, reference: TreeMap) -> Rule:
+    pointed = [name for name, trees in (("found", found), ("reference", reference)) if trees.crowns is None]
+    if wanted == "distance" or (wanted == "auto" and "reference" in pointed):
+        return "distance"
+    if wanted != "crown" and not pointed:
+        return "iou"
+    if wanted == "iou" or len(pointed) == 2:
+        raise ConfigError(
+            f"matching by `{wanted}` needs crowns, but the {' and '.join(pointed)} trees are points. "
+            "Match by `distance` or `auto`."
+        )
+    return "crown"
+
+
+def _plots(reference: Annotations) -> np.ndarray:
+    if reference.plots is not None:
+        return reference.plots
+    corners = shapely.get_coordinates(reference.trees.geometry.to_numpy())
+    # A line holds the corners without making an object of each; it needs two.
+    return np.array([shapely.convex_hull(shapely.linestrings(np.vstack([corners, corners[:1]])))])
+
+
+def _coverage_warnings(
+    found: TreeMap, reference: Annotations, plots: np.ndarray, members: list[np.ndarray]
+) -> list[str]:
+    warnings = []
+    if reference.plots is None:
+        warnings.append(
+            "The reference has no `plots` layer, so it is taken to cover the hull of its trees. "
+            "Any unmapped tree in there counts as false; add a `plots` layer of the areas that are complete."
+        )
+    if left_out := len(reference.trees) - len(np.unique(np.concatenate(members))):
+        warnings.append(f"{left_out} of the reference trees lie in no plot and are left out.")
+    if not len(found):
+        return [*warnings, "No trees were found, so every reference tree is a miss."]
+    area = shapely.box(*shapely.total_bounds(found.points if found.crowns is None else found.crowns))
+    beyond = ~shapely.intersects(plots, area)
+    if beyond.all():
+        warnings.append("The reference does not overlap the area of the found trees. Check both files and their CRSs.")
+    elif missed := sum(len(rows) > 0 for rows, outside in zip(members, beyond) if outside):
+        warnings.append(
+            f"{missed} of the {len(plots)} plots lie outside the area of the found trees; their trees count as misses."
+        )
+    return warnings
+
+
+def _ids(trees: TreeMap, rows: pd.Series) -> pd.api.extensions.ExtensionArray:
+    """A nullable column, which keeps large integers exact."""
+    return pd.Series(trees.ids).convert_dtypes().array.take(rows.to_numpy(), allow_fill=True)
