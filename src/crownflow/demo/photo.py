@@ -15,20 +15,20 @@ SKYLIGHT = np.array([0.36, 0.40, 0.47, 0.30], np.float32)  # each band's share o
 HAZE = np.array([12, 14, 19, 5], np.float32)
 
 # Pixel values in full sun, in the order of BANDS.
-MEADOW, DRY_GRASS, LAWN = (112, 124, 72, 176), (156, 146, 104, 168), (92, 116, 62, 188)
-LITTER, HEDGE = (92, 86, 60, 120), (66, 92, 48, 180)
+MEADOW, DRY_GRASS, LAWN = (112, 124, 72, 176), (156, 146, 104, 168), (98, 116, 72, 188)
+LITTER, HEDGE = (92, 86, 60, 120), (72, 92, 56, 180)
 ASPHALT, PAVING, PAINT, GLASS = (104, 103, 100, 84), (164, 157, 144, 134), (205, 205, 198, 172), (36, 42, 48, 26)
-TILES = ((166, 98, 72, 124), (128, 84, 66, 102), (84, 84, 88, 70), (150, 112, 88, 120))
+TILES = ((166, 104, 80, 152), (128, 88, 72, 118), (84, 84, 88, 70), (150, 112, 88, 136))
 SHEETS = ((150, 148, 142, 122), (92, 92, 92, 76), (194, 192, 184, 160))
 DOMES = ((104, 146, 126, 92), (156, 158, 160, 126))  # green copper passes for a crown, except in the infrared
 CARS = ((210, 210, 208, 176), (44, 46, 52, 38), (150, 40, 36, 108), (50, 72, 124, 62), (150, 152, 156, 124))
 LEAVES = {
-    "Picea abies": (74, 96, 62, 158),
-    "Pinus sylvestris": (94, 110, 72, 168),
-    "Fagus sylvatica": (98, 126, 62, 212),
-    "Quercus robur": (86, 112, 58, 198),
-    "Tilia cordata": (100, 128, 64, 210),
-    "Acer platanoides": (84, 114, 56, 202),
+    "Picea abies": (98, 118, 78, 184),
+    "Pinus sylvestris": (116, 130, 88, 192),
+    "Fagus sylvatica": (102, 124, 72, 212),
+    "Quercus robur": (90, 110, 66, 198),
+    "Tilia cordata": (100, 122, 72, 210),
+    "Acer platanoides": (86, 110, 64, 202),
 }
 
 
@@ -115,7 +115,7 @@ def _paint_solids(scene: Scene, surfaces: Surfaces, colour: np.ndarray, rng: np.
 def _paint_foliage(scene: Scene, surfaces: Surfaces, colour: np.ndarray, rng: np.random.Generator) -> None:
     count, size = len(scene.trees), len(colour)
     leaves = np.array([LEAVES[tree.species] for tree in scene.trees]) * rng.normal(1, 0.06, (count, 1))
-    leaves += rng.normal(0, 1, (count, 1)) * (6, 2, -1, 0)  # some trees are yellower than others
+    leaves += rng.normal(0, 1, (count, 1)) * (4, 1.5, -1, 0)  # some trees are yellower than others
     leafy = np.isfinite(surfaces.foliage)
     sparkle = noise(rng, size, 0.6)
     gaps = (noise(rng, size, 1.1) - 1.2).clip(0, 0.6)

@@ -114,7 +114,7 @@ def _crown_drop(
     bearing = np.arctan2(north, east)
 
     def waves(counts: range, amplitude: float) -> np.ndarray:
-        return amplitude * sum(np.cos(n * bearing + rng.uniform(0, math.tau)) * rng.random() for n in counts)
+        return amplitude * np.sum([np.cos(n * bearing + rng.uniform(0, math.tau)) * rng.random() for n in counts], 0)
 
     out = np.hypot(east, north) / (tree.radius * (1 + waves(range(2, 6), 0.07)))
     if tree.conifer:
