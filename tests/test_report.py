@@ -15,6 +15,8 @@ import rasterio
 import shapely
 from PIL import Image
 
+from crownflow.config.settings import Evaluation
+from crownflow.evaluation.run import evaluate_files
 from crownflow.files import write_json
 from crownflow.inventory import export
 from crownflow.inventory.table import Trees
@@ -69,10 +71,10 @@ def with_pictures(run, bands):
 
 
 def scored(run):
-    shapes = shapely.box(*np.array([np.add(PLOT[:2] * 2, [at, at, at + 4, at + 4]) for at in (10, 20, 30, 40)]).T)
+    shapes = shapely.points([np.add(PLOT[:2], offset) for offset in (10, 20, 30, 40)])
     table = {"outcome": ["hit", "hit", "miss", "false"], "geometry": run.frame.geometries_out(shapes)}
     geopandas.GeoDataFrame(table, crs=run.frame.crs).to_file(run.results / "matches.gpkg", layer="matches")
-    metrics = {"precision": 0.61, "recall": 0.72, "f1": 0.66, "rule": "box IoU", "average_precision": None}
+    metrics = {"precision": 0.61, "recall": 0.72, "f1": 0.66, "rule": "iou", "min_iou": 0.4, "average_precision": None}
     metrics |= {"pr_curve": {"precision": [1, 0.61], "recall": [0.1, 0.72]}, "intervals": {"f1": [0.55, 0.77]}}
     write_json(run.results / "metrics.json", metrics | {"warnings": ["The reference has no plots."]})
     return replace(run, scored=True)
@@ -107,11 +109,31 @@ def test_figures_crowns_and_pictures_are_the_runs(tmp_path, frame, bands):
     offsets = np.frombuffer(base64.b64decode(data["trees"]["outlines"]), "<i2").reshape(120, -1, 2) / 100
     corners = np.reshape(data["trees"]["xy"], (-1, 1, 2)) + data["origin"] + offsets
     np.testing.assert_allclose(corners, trees.corners, rtol=0, atol=0.011)
-    assert data["complete"] and data["areas"][0]["matches"][2] == [30, 30, 34, 34]
+    assert data["complete"] and data["areas"][0]["matches"][2] == [30, 30]
     (image,), (height,) = (backdrop["pictures"] for backdrop in data["backdrops"])
     assert image["box"] == height["box"] == [0, 0, 100, 100]
     np.testing.assert_allclose(decoded(image)[[50, 150], 50], [[230, 130, 30], [30, 30, 30]], atol=4)
     assert np.argwhere(decoded(height)[..., 1] > 128).max(axis=0).tolist() == [99, 99]
+
+
+def test_reads_what_the_evaluation_writes(tmp_path):
+    trees = trees_in([PLOT], 30)
+    run = run_of(tmp_path, trees)
+    x, y = np.append(trees.x[:20], [PLOT.left] * 5), np.append(trees.y[:20], PLOT.bottom + np.arange(5))
+    reference = tmp_path / "reference.gpkg"
+    geopandas.GeoSeries(shapely.points(x + 0.25, y), crs=UTM.crs).to_file(reference, layer="trees")
+    geopandas.GeoSeries([shapely.box(*PLOT.buffer(1))], crs=UTM.crs).to_file(reference, layer="plots")
+    outputs = {"metrics_path": tmp_path / "metrics.json", "matches_path": tmp_path / "matches.gpkg"}
+    evaluate_files(tmp_path / "trees.gpkg", reference, settings=Evaluation(), match_distance=0.5, seed=0, **outputs)
+    words = report(replace(run, scored=True))[1]
+    for expected in (
+        "within 0.5 m",
+        "Recall 0.80",
+        "only in the reference 5",
+        "not in the reference 10",
+        "(RMSE) 0.25 m",
+    ):
+        assert expected in words
 
 
 def test_no_trees_and_no_heights_are_normal(tmp_path):

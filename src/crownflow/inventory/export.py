@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import pyarrow as pa
@@ -53,11 +54,28 @@ def _write_parquet(batches: Iterator[pa.RecordBatch], schema: pa.Schema, path: P
             file.write_batch(batch)
 
 
+@contextmanager
+def _without_disk_syncs() -> Iterator[None]:
+    """SQLite would wait for the disk after every batch, to protect a draft that a failure discards anyway."""
+    option = "OGR_SQLITE_SYNCHRONOUS"
+    before = pyogrio.get_gdal_config_option(option)
+    pyogrio.set_gdal_config_options({option: False})
+    try:
+        yield
+    finally:
+        pyogrio.set_gdal_config_options({option: before})
+
+
 def write_inventory(parts: list[Path], frame: Frame, detector: str, gpkg: Path, parquet: Path) -> int:
     """Write the trees of all `parts`, which are files of `Trees.save`, in their order. Returns their number."""
     count, attributes = _survey_parts(parts)
     whole = pa.schema(attributes | GEOMETRIES, METADATA | {"geo": _geo_metadata(frame)})
-    with atomic(gpkg) as gpkg_draft, atomic(parquet) as parquet_draft, ThreadPoolExecutor(1) as beside:
+    with (
+        atomic(gpkg) as gpkg_draft,
+        atomic(parquet) as parquet_draft,
+        _without_disk_syncs(),
+        ThreadPoolExecutor(1) as beside,
+    ):
         parquet_done = beside.submit(_write_parquet, _batches(parts, whole, frame, detector), whole, parquet_draft)
         for layer, (geometry, kind) in LAYERS.items():
             schema = pa.schema(attributes | {geometry: pa.binary()})

@@ -16,7 +16,7 @@ from crownflow.survey.rasters import read_colours
 
 MAX_PHOTO_PIXELS = 12_000_000
 OVERVIEW_SIDE = 1000  # pixels at most
-TREES_A_CELL = 12  # on average in the overview; fewer would show noise
+TREES_A_CELL = 25  # on average in the overview; fewer would show noise
 GREENS = ("#18211f", "#24504a", "#4d8a70", "#a3c9a0", "#f2f7e4")
 RASTERS = {
     "chm": Ramp("Canopy height", GREENS, unit="m"),

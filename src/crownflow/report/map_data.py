@@ -17,8 +17,8 @@ CROWN_COLOURS = ("#4cc9f0", "#b8f25a", "#ffe14d", "#ff9a3d", "#ff4f9a")  # brigh
 MAX_TEXT = 80  # characters of a tree's text values
 
 
-def _relative(boxes: Any, extent: Bounds) -> list[Any]:
-    return (np.asarray(boxes, float) - np.tile(extent[:2], 2)).round(2).tolist()
+def _relative(box: Bounds, extent: Bounds) -> list[float]:
+    return [round(edge - origin, 2) for edge, origin in zip(box, extent[:2] * 2)]
 
 
 def _backdrop(backdrop: Backdrop, extent: Bounds) -> dict[str, Any]:
@@ -72,7 +72,7 @@ def map_data(run: Run, census: Census, matches: Matches) -> dict[str, Any]:
             {
                 "box": _relative(area, extent),
                 "trees": np.searchsorted(rows, inside).tolist(),
-                "matches": _relative(matches.boxes[here], extent),
+                "matches": (matches.xy[here] - extent[:2]).round(2).tolist(),
                 "outcomes": matches.outcome[here].tolist(),
             }
             for area, inside, here in zip(areas, members, matched)

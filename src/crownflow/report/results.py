@@ -27,16 +27,12 @@ class Census:
 
 @dataclass(frozen=True)
 class Matches:
-    boxes: np.ndarray  # (match, 4) metres; a point has a box without area
+    xy: np.ndarray  # (match, 2) metres
     outcome: np.ndarray
 
     @classmethod
     def empty(cls) -> "Matches":
-        return cls(np.empty((0, 4)), np.empty(0, object))
-
-    @property
-    def xy(self) -> np.ndarray:
-        return (self.boxes[:, :2] + self.boxes[:, 2:]) / 2
+        return cls(np.empty((0, 2)), np.empty(0, object))
 
 
 def _floats(column: pa.Array) -> np.ndarray:
@@ -86,5 +82,5 @@ def read_matches(path: Path, frame: Frame) -> Matches:
     about, _, geometries, (outcome,) = pyogrio.raw.read(path, layer="matches", columns=["outcome"])
     if not len(outcome):
         return Matches.empty()
-    shapes = frame.geometries_from(about["crs"] or frame.crs, shapely.from_wkb(geometries))
-    return Matches(shapely.bounds(shapes), outcome)
+    points = frame.geometries_from(about["crs"] or frame.crs, shapely.from_wkb(geometries))
+    return Matches(shapely.get_coordinates(points), outcome)

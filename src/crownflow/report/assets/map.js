@@ -122,7 +122,7 @@ function crown(tree) {
     const at = 2 * (tree * data.trees.corners + corner);
     return [y + outlines[at + 1] / 100, x + outlines[at] / 100];
   });
-  return L.polygon(corners, { tree, weight: 1.4, fillOpacity: 0.08, smoothFactor: 0.3 });
+  return L.polygon(corners, { tree, fillOpacity: 0.08, smoothFactor: 0.3 });
 }
 
 function crownLayer(area) {
@@ -132,14 +132,9 @@ function crownLayer(area) {
 }
 
 function matchLayer(area) {
-  const marks = area.matches.flatMap((box, index) => {
-    const outcome = area.outcomes[index];
-    const [, colour] = OUTCOMES[outcome];
-    const dot = { radius: 4.5, color: "#10201a", weight: 1, fillColor: colour, fillOpacity: 1, interactive: false };
-    const frame = { color: colour, weight: 1.4, dashArray: "4", fill: false, interactive: false };
-    const centre = L.circleMarker(boundsOf(box).getCenter(), dot);
-    return outcome === "miss" && box[2] > box[0] ? [L.rectangle(boundsOf(box), frame), centre] : [centre];
-  });
+  const dot = { radius: 4.5, color: "#10201a", weight: 1, fillOpacity: 1, interactive: false };
+  const marks = area.matches.map(([x, y], index) =>
+    L.circleMarker([y, x], { ...dot, fillColor: OUTCOMES[area.outcomes[index]][1] }));
   return L.featureGroup(marks);
 }
 
@@ -165,9 +160,10 @@ const wholeInDetail = data.complete && !data.scattered;
 let drawn = new Set();
 
 function paint(area, colouring) {
-  if (area.painted === colouring) return;
-  area.crowns().eachLayer((layer) => layer.setStyle({ color: colouring.colour(layer.options.tree) }));
-  area.painted = colouring;
+  const weight = Math.min(Math.max(0.6 + 0.4 * Math.round(map.getZoom()), 0.7), 2.2);
+  if (area.colouring === colouring && area.weight === weight) return;
+  area.crowns().eachLayer((layer) => layer.setStyle({ weight, color: colouring.colour(layer.options.tree) }));
+  Object.assign(area, { colouring, weight });
 }
 
 function redraw() {
@@ -204,6 +200,7 @@ function redraw() {
   for (const layer of drawn) if (!wanted.has(layer)) layer.remove();
   for (const layer of wanted) if (!drawn.has(layer)) layer.addTo(map);
   drawn = wanted;
+  if (near && withMatches) inView.forEach((area) => area.matches().bringToFront());
   control("legend").replaceChildren(...keys);
 }
 
