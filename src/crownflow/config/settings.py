@@ -38,7 +38,6 @@ class Height(Section):
     spike: float = setting(10.0, "m; an isolated point this far above its surroundings is noise", gt=0)
     pit_depth: float = setting(1.0, "m; narrow holes in the canopy deeper than this are filled", gt=0)
     max_height: float = setting(120.0, "m; anything higher above the ground is noise", gt=0)
-    building_class: bool = setting(True, "trust class 6 to mark roofs")
 
 
 class Masks(Section):
@@ -46,6 +45,7 @@ class Masks(Section):
     vegetation_threshold: float | None = setting(None, "of NDVI or greenness; null: Otsu's, over the survey")
     shadow_threshold: float | None = setting(None, "of the shadow index, 0 to 1; null: Otsu's, over the survey")
     drop_shadow: bool = setting(False, "leave shaded pixels out of the vegetation, as the street-tree paper does")
+    building_class: bool = setting(True, "trust class 6 to mark roofs")
     roof_returns: bool = setting(True, "find roofs from their flatness and their single returns")
 
 

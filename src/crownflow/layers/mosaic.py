@@ -9,7 +9,8 @@ from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds, Grid
 from crownflow.survey.tiling import Tile
 
-MASKS = {"vegetation", "shadow_mask"}
+Piece = tuple[Path | None, Tile]  # None where a tile lacks the layer
+MASKS = {"vegetation", "canopy"}
 MASK_TYPE, VALUE_TYPE = ("Byte", "255"), ("Float32", "nan")  # GDAL's data type, and nodata
 
 
@@ -18,7 +19,7 @@ def _rectangle(inner: Grid, outer: Grid) -> dict[str, str]:
     return {"xOff": str(cols.start), "yOff": str(rows.start), "xSize": str(inner.width), "ySize": str(inner.height)}
 
 
-def _mosaic(layer: str, pieces: list[tuple[Path, Tile]], frame: Frame, pixel: float, folder: Path) -> Element:
+def _mosaic(layer: str, pieces: list[Piece], frame: Frame, pixel: float, folder: Path) -> Element:
     whole = Grid.covering(Bounds.around(tile.core for _, tile in pieces), pixel)
     data_type, nodata = MASK_TYPE if layer in MASKS else VALUE_TYPE
     root = Element("VRTDataset", rasterXSize=str(whole.width), rasterYSize=str(whole.height))
@@ -27,7 +28,7 @@ def _mosaic(layer: str, pieces: list[tuple[Path, Tile]], frame: Frame, pixel: fl
     band = SubElement(root, "VRTRasterBand", dataType=data_type, band="1")
     SubElement(band, "Description").text = layer
     SubElement(band, "NoDataValue").text = nodata
-    for path, tile in sorted(pieces):
+    for path, tile in sorted((path, tile) for path, tile in pieces if path):
         core, stored = Grid.covering(tile.core, pixel), Grid.covering(tile.padded, pixel)
         source = SubElement(band, "SimpleSource")
         SubElement(source, "SourceFilename", relativeToVRT="1").text = Path(os.path.relpath(path, folder)).as_posix()
@@ -40,7 +41,7 @@ def _mosaic(layer: str, pieces: list[tuple[Path, Tile]], frame: Frame, pixel: fl
     return root
 
 
-def write_mosaics(pieces: dict[str, list[tuple[Path, Tile]]], frame: Frame, pixel: float, folder: Path) -> None:
+def write_mosaics(pieces: dict[str, list[Piece]], frame: Frame, pixel: float, folder: Path) -> None:
     """Write `folder`/<layer>.vrt from the cores of files that cover `Grid.covering(tile.padded, pixel)`."""
     for layer, files in pieces.items():
         if files:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from crownflow.survey.grid import Bounds
 
 HALO = 48  # metres stored around each tile, so that later steps never need a neighbour's files
+CONTEXT = 48  # metres read beyond the halo, for the ground under large roofs
 JOIN_DISTANCE = 4  # footprints nearer than this are worked on together
 MAX_LEVEL = 8  # a job may gather scattered tiles from up to 2**8 cells a side
 MAX_TILES_PER_JOB = 64

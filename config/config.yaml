@@ -1,0 +1,76 @@
+# Crownflow's settings. Lengths are metres, whatever the files use.
+config_version: 1 # format of this file
+data: null # the survey's folder; null: the demo
+results: "results" # the output folder
+detector: "auto" # the method; auto picks the best one for the data
+filter: "auto" # the filter for roofs and other non-trees: auto, on or off
+reference: null # trees to score against; null: reference.* in the survey
+match_distance: 6.0 # m; a point counts as found within this
+crs: null # for files that state none and have no neighbour to take it from
+bands: null # band order such as nir,red,green, or orders by glob
+wavelengths: null # nm; of a cube's bands, if it states none
+tile_size: 1000 # m; side of a tile
+seed: 0 # of everything random
+
+inputs: # paths or globs that replace the survey's own layers
+  lidar: null # LAS, LAZ or COPC files
+  imagery: null # orthophotos
+  chm: null # canopy height rasters
+  dsm: null # surface rasters
+  dtm: null # terrain rasters
+  spectral: null # hyperspectral cubes
+  buildings: null # building footprints
+  roads: null # roads, as centre lines or polygons
+
+height: # terrain, surface and height models
+  pixel: 0.5 # m; of the rasters: 0.25, 0.5 or 1
+  ground: "auto" # auto: class 2 where a file has it; filter: always find it
+  dsm_ground: "morphological" # under a DSM alone: morphological (suits slopes), mode (one level), windows (local modes)
+  mode_window: 60 # m; side of the windows of `dsm_ground: windows`
+  ground_radius: 24.0 # m; half the width of the largest roof to lift off the ground
+  ground_slope: 0.15 # m/m; steepest rise that the ground filter keeps on a hilltop
+  spike: 10.0 # m; an isolated point this far above its surroundings is noise
+  pit_depth: 1.0 # m; narrow holes in the canopy deeper than this are filled
+  max_height: 120.0 # m; anything higher above the ground is noise
+
+masks: # vegetation, shadow and buildings
+  min_height: 2.0 # m; lowest high vegetation (the street-tree paper uses 5)
+  vegetation_threshold: null # of NDVI or greenness; null: Otsu's, over the survey
+  shadow_threshold: null # of the shadow index, 0 to 1; null: Otsu's, over the survey
+  drop_shadow: false # leave shaded pixels out of the vegetation, as the street-tree paper does
+  building_class: true # trust class 6 to mark roofs
+  roof_returns: true # find roofs from their flatness and their single returns
+
+maxima: # local maxima with watershed crowns
+  min_height: 3.0 # m; lowest tree
+  smoothing: 0.5 # m; sigma of the Gaussian over the canopy
+  crown_floor: 0.55 # a crown ends at this share of its top's height
+  max_radius: 15.0 # m; widest reach of a crown
+  min_area: 1.5 # m²; smallest crown
+  window: 2.0 # m; diameter of the search window at height 0 (the treetop paper: 2.1)
+  window_growth: 0.07 # m/m; what each metre of height adds to it; 0 fixes it
+
+tophat: # top-hat by reconstruction
+  min_height: 3.0 # m; lowest tree
+  smoothing: 0.5 # m; sigma of the Gaussian over the canopy
+  crown_floor: 0.55 # a crown ends at this share of its top's height
+  max_radius: 15.0 # m; widest reach of a crown
+  min_area: 1.5 # m²; smallest crown
+  disc: 1.5 # m; diameter of the eroding disc (the paper: 5 pixels of 0.3 m)
+  min_rise: 0.1 # m; least height of a peak above its reconstruction
+  suppression: 2.0 # m; of two tops nearer than this, the lower goes
+
+silva: # each cell goes to the nearest top
+  min_height: 3.0 # m; lowest tree
+  smoothing: 0.5 # m; sigma of the Gaussian over the canopy
+  crown_floor: 0.3 # cells below this share of the top's height are dropped
+  max_radius: 15.0 # m; widest reach of a crown
+  min_area: 1.5 # m²; smallest crown
+  window: 2.0 # m; diameter of the search window at height 0 (the treetop paper: 2.1)
+  window_growth: 0.07 # m/m; what each metre of height adds to it; 0 fixes it
+  crown_factor: 0.6 # widest crown diameter, as a share of the tree's height
+
+evaluation: # scoring against the reference
+  match: "auto" # auto: iou for reference crowns, distance for points; crown: point in crown
+  min_iou: 0.4 # a pair of boxes counts above this overlap
+  bootstrap: 1000 # resamples for the 95% intervals

@@ -1,0 +1,23 @@
+rule evaluate:
+    """Scores against the reference, and the hits, misses and false trees."""
+    input:
+        trees=rules.inventory.output.gpkg,
+    output:
+        metrics=OUT + "metrics.json",
+        matches=OUT + "matches.gpkg",
+    log:
+        OUT + "logs/evaluate.log",
+    params:
+        job=lambda w: plan.job(
+            "evaluate",
+            reference=str(plan.reference),
+            stamp=plan.reference and stamp(plan.reference),
+            settings=settings.evaluation,
+            match_distance=settings.match_distance,
+            seed=settings.seed,
+        ),
+    resources:
+        mem_mb=lambda w, attempt: 1500 * attempt,
+        runtime=lambda w, attempt: 20 * attempt,
+    script:
+        "../scripts/evaluate.py"

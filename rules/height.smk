@@ -1,0 +1,50 @@
+rule reduce_lidar:
+    """Decode each point once, into grids."""
+    output:
+        OUT + "work/points/{group}.zip",
+    log:
+        OUT + "logs/reduce_lidar/{group}.log",
+    params:
+        job=lambda w: plan.job("reduce_lidar", sources=plan.lidar_groups[w.group]),
+    resources:
+        mem_mb=lambda w, attempt: 1000 * attempt,
+        runtime=lambda w, attempt: (10 + sum(s.count for s in plan.lidar_groups[w.group]) // 10**7) * attempt,
+    script:
+        "../scripts/reduce_lidar.py"
+
+
+rule ground_level:
+    """The commonest height of a whole surface model."""
+    output:
+        OUT + "model/ground_level.json",
+    log:
+        OUT + "logs/ground_level.log",
+    params:
+        job=lambda w: plan.job("ground_level", sources=plan.survey.of("dsm")),
+    resources:
+        mem_mb=lambda w, attempt: 1000 * attempt,
+        runtime=lambda w, attempt: 20 * attempt,
+    script:
+        "../scripts/ground_level.py"
+
+
+rule height:
+    """Terrain, surface and height above the ground."""
+    input:
+        points=lambda w: expand(rules.reduce_lidar.output, group=plan.groups_for(w.batch)),
+        level=rules.ground_level.output if plan.survey.of("dsm") and settings.height.dsm_ground == "mode" else [],
+    output:
+        directory(OUT + "rasters/height/{batch}"),
+    log:
+        OUT + "logs/height/{batch}.log",
+    params:
+        job=lambda w: plan.tile_job("height", w.batch, ["lidar", *HEIGHT_RASTERS], settings=settings.height),
+    resources:
+        mem_mb=lambda w, attempt: plan.memory(w.batch, 90) * attempt,
+        runtime=lambda w, attempt: 10 * attempt,
+    script:
+        "../scripts/height.py"
+
+
+def height_of(wildcards):
+    return expand(rules.height.output, batch=wildcards.batch) if plan.survey.height_kind else []

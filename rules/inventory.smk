@@ -1,0 +1,16 @@
+rule inventory:
+    """All trees in one GeoPackage and one GeoParquet file."""
+    input:
+        trees=expand(rules.detect.output, detector=plan.detector, batch=plan.batches),
+    output:
+        gpkg=OUT + "trees.gpkg",
+        parquet=OUT + "trees.parquet",
+    log:
+        OUT + "logs/inventory.log",
+    params:
+        job=lambda w: plan.job("inventory", detector=plan.detector),
+    resources:
+        mem_mb=lambda w, attempt: 1500 * attempt,
+        runtime=lambda w, attempt: (10 + len(plan.batches) // 20) * attempt,
+    script:
+        "../scripts/inventory.py"

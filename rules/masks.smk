@@ -1,0 +1,55 @@
+rule thresholds:
+    """Otsu's thresholds, once for the whole survey."""
+    output:
+        OUT + "model/thresholds.json",
+    log:
+        OUT + "logs/thresholds.log",
+    params:
+        job=lambda w: plan.job("thresholds", sources=plan.images),
+    resources:
+        mem_mb=lambda w, attempt: 1000 * attempt,
+        runtime=lambda w, attempt: 10 * attempt,
+    script:
+        "../scripts/thresholds.py"
+
+
+rule masks:
+    """Indices, vegetation, buildings, roads and the canopy height model."""
+    input:
+        height=height_of,
+        thresholds=rules.thresholds.output if plan.images else [],
+    output:
+        directory(OUT + "rasters/masks/{batch}"),
+    log:
+        OUT + "logs/masks/{batch}.log",
+    params:
+        job=lambda w: plan.tile_job(
+            "masks", w.batch, [*IMAGES, *VECTORS], settings=settings.masks, ready_chm=plan.survey.height_kind == "chm"
+        ),
+    resources:
+        mem_mb=lambda w, attempt: plan.memory(w.batch, 110) * attempt,
+        runtime=lambda w, attempt: 10 * attempt,
+    script:
+        "../scripts/masks.py"
+
+
+def layers_of(wildcards):
+    return [*height_of(wildcards), *expand(rules.masks.output, batch=wildcards.batch)]
+
+
+rule mosaics:
+    """One VRT a layer."""
+    input:
+        height=expand(rules.height.output, batch=plan.batches) if plan.survey.height_kind else [],
+        masks=expand(rules.masks.output, batch=plan.batches),
+    output:
+        expand(OUT + "rasters/{layer}.vrt", layer=plan.rasters),
+    log:
+        OUT + "logs/mosaics.log",
+    params:
+        job=lambda w: plan.job("mosaics", tiles=plan.tiles),
+    resources:
+        mem_mb=lambda w, attempt: 1000 * attempt,
+        runtime=lambda w, attempt: 10 * attempt,
+    script:
+        "../scripts/mosaics.py"

@@ -1,0 +1,25 @@
+rule report:
+    """The map, figures and warnings as one offline page."""
+    input:
+        trees=rules.inventory.output.parquet,
+        rasters=rules.mosaics.output,
+        masks=expand(rules.masks.output, batch=plan.batches),
+        scores=rules.evaluate.output if plan.reference else [],
+    output:
+        OUT + "report.html",
+    log:
+        OUT + "logs/report.log",
+    params:
+        job=lambda w: plan.job(
+            "report",
+            tiles=plan.tiles,
+            sources=plan.survey.of("imagery"),
+            detector=plan.detector,
+            settings=settings,
+            warnings=plan.warnings,
+        ),
+    resources:
+        mem_mb=lambda w, attempt: 1500 * attempt,
+        runtime=lambda w, attempt: 20 * attempt,
+    script:
+        "../scripts/report.py"

@@ -1,0 +1,26 @@
+from pathlib import Path
+
+from crownflow.files import read_json
+from crownflow.planning.job import running
+from crownflow.report.page import write_report
+from crownflow.report.run import Run
+
+with running(snakemake) as job:
+    covers = [cover for folder in snakemake.input.masks for cover in read_json(Path(folder, "cover.json"))]
+    area, with_height, canopy = (sum(cover[name] for cover in covers) for name in ("area", "height", "canopy"))
+    page = Path(snakemake.output[0])
+    run = Run(
+        results=page.parent,
+        frame=job.frame,
+        tiles=job.tiles,
+        imagery=job.sources,
+        pixel=job["pixel"],
+        detector=job["detector"],
+        scored=bool(snakemake.input.scores),
+        settings=job["settings"],
+        warnings=job["warnings"],
+        canopy_m2=canopy * area / with_height if with_height else None,
+        area_m2=area,
+        facts={},
+    )
+    write_report(run, page)

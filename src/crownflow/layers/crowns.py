@@ -1,0 +1,156 @@
+"""Treetops and crowns in a canopy height model."""
+
+import heapq
+
+import numpy as np
+from numba import njit
+
+from crownflow.inventory.table import DIRECTIONS, MIN_REACH, Trees
+from crownflow.survey.grid import Grid
+
+TYPICAL_AREA = 8.0  # m²; a crown of this size scores 0.5
+
+
+@njit(cache=True)
+def _blur(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    rows, cols = values.shape
+    reach = len(kernel) // 2
+    out = np.zeros(values.shape, np.float32)
+    line = np.empty(cols + 2 * reach, np.float32)
+    for row in range(rows):
+        line[:] = 0
+        middle, target = line[reach:], out[row]
+        for tap, weight in enumerate(kernel):
+            source = values[min(max(row + tap - reach, 0), rows - 1)]
+            for col in range(cols):
+                middle[col] += weight * source[col]
+        line[:reach], line[reach + cols :] = line[reach], line[reach + cols - 1]
+        for tap, weight in enumerate(kernel):
+            source = line[tap:]
+            for col in range(cols):
+                target[col] += weight * source[col]
+    return out
+
+
+def smooth(chm: np.ndarray, sigma: float, grid: Grid) -> np.ndarray:
+    """A Gaussian of `sigma` metres, with no data as 0. Importing SciPy's would take longer than the blur."""
+    filled = np.nan_to_num(chm).astype(np.float32)
+    if sigma == 0:
+        return filled
+    kernel = np.exp(-0.5 * (np.arange(-grid.pixels(3 * sigma), grid.pixels(3 * sigma) + 1) * grid.pixel / sigma) ** 2)
+    return _blur(filled, (kernel / kernel.sum()).astype(np.float32))
+
+
+@njit(cache=True)
+def _is_highest(surface: np.ndarray, row: int, col: int, radius: float) -> bool:
+    """Of equal cells, the first in reading order wins."""
+    reach, here = int(radius), surface[row, col]
+    for r in range(max(row - reach, 0), min(row + reach + 1, surface.shape[0])):
+        for c in range(max(col - reach, 0), min(col + reach + 1, surface.shape[1])):
+            rival = surface[r, c] > here or (surface[r, c] == here and (r < row or (r == row and c < col)))
+            if rival and (r - row) ** 2 + (c - col) ** 2 <= radius**2:
+                return False
+    return True
+
+
+@njit(cache=True)
+def local_maxima(surface: np.ndarray, allowed: np.ndarray, radius: float, growth: float) -> np.ndarray:
+    """(top, 2) rows and columns of the allowed cells that are highest within radius + growth × height cells."""
+    found = []
+    for row in range(surface.shape[0]):
+        for col in range(surface.shape[1]):
+            reach = radius + growth * surface[row, col]
+            if allowed[row, col] and _is_highest(surface, row, col, 1.5) and _is_highest(surface, row, col, reach):
+                found.append(row * surface.shape[1] + col)
+    cells = np.array(found, np.int64)
+    return np.column_stack((cells // surface.shape[1], cells % surface.shape[1]))
+
+
+@njit(cache=True)
+def watershed(surface: np.ndarray, canopy: np.ndarray, tops: np.ndarray) -> np.ndarray:
+    """Each canopy cell's top, by flooding downwards; -1 where none reaches.
+
+    Ties go by position and not by arrival, so the answer does not depend on where a tile starts.
+    """
+    rows, cols = surface.shape
+    labels = np.full(surface.shape, -1, np.int32)
+    # Positive floats order as their bits do, so one integer holds both height and place.
+    bits = surface.view(np.int32)
+    queue = [(-np.int64(bits[row, col]) << 32) + row * cols + col for row, col in tops]
+    for label, (row, col) in enumerate(tops):
+        labels[row, col] = label
+    heapq.heapify(queue)
+    while queue:
+        row, col = divmod(heapq.heappop(queue) & 0xFFFFFFFF, cols)
+        for r, c in ((row - 1, col), (row, col - 1), (row, col + 1), (row + 1, col)):
+            if 0 <= r < rows and 0 <= c < cols and labels[r, c] < 0 and canopy[r, c]:
+                labels[r, c] = labels[row, col]
+                heapq.heappush(queue, (-np.int64(bits[r, c]) << 32) + r * cols + c)
+    return labels
+
+
+@njit(cache=True)
+def _measure(
+    labels: np.ndarray, surface: np.ndarray, tops: np.ndarray, floor: np.ndarray, reach: np.ndarray
+) -> np.ndarray:
+    """Cuts the crowns in place. For each: its cells, and their sums and sums of squares east and north of the top."""
+    sums = np.zeros((len(tops), 5))
+    for row in range(labels.shape[0]):
+        for col in range(labels.shape[1]):
+            label = labels[row, col]
+            if label >= 0:
+                east, north = col - tops[label, 1], tops[label, 0] - row
+                if surface[row, col] < floor[label] or east**2 + north**2 > reach[label] ** 2:
+                    labels[row, col] = -1
+                else:
+                    for index, value in enumerate((1, east, north, east**2, north**2)):
+                        sums[label, index] += value
+    return sums
+
+
+@njit(cache=True)
+def ray_lengths(labels: np.ndarray, tops: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """(top, ray) cells from each top to the edge of its crown, stepping over holes of one cell."""
+    lengths = np.full((len(tops), len(directions)), 0.5)
+    for label, (row, col) in enumerate(tops):
+        for ray in range(len(directions)):
+            distance = 0.5
+            while distance < lengths[label, ray] + 1.5:
+                r, c = row - round(distance * directions[ray, 1]), col + round(distance * directions[ray, 0])
+                if 0 <= r < labels.shape[0] and 0 <= c < labels.shape[1] and labels[r, c] == label:
+                    lengths[label, ray] = distance + 0.25
+                distance += 0.5
+    return lengths
+
+
+def star_outlines(lengths: np.ndarray) -> np.ndarray:
+    """Outlines from (tree, ray) metres, with the steps of the pixels evened out."""
+    even = (2 * lengths + np.roll(lengths, 1, axis=1) + np.roll(lengths, -1, axis=1)) / 4
+    return (np.maximum(even, MIN_REACH)[..., None] * DIRECTIONS).astype(np.float32)
+
+
+def top_heights(chm: np.ndarray, rows: np.ndarray, cols: np.ndarray, reach: int = 1) -> np.ndarray:
+    """The highest unsmoothed cell around each place."""
+    steps = np.arange(-reach, reach + 1)
+    around = chm[
+        (rows[:, None, None] + steps[:, None]).clip(0, chm.shape[0] - 1),
+        (cols[:, None, None] + steps).clip(0, chm.shape[1] - 1),
+    ]
+    return np.fmax.reduce(around.reshape(len(rows), len(steps) ** 2), axis=1).astype(np.float64)
+
+
+def crowns_from_labels(
+    labels: np.ndarray, tops: np.ndarray, chm: np.ndarray, surface: np.ndarray, grid: Grid, floor: float, reach: np.ndarray
+) -> Trees:
+    """One tree a top. Each crown is cut at `floor` of its top and `reach` metres, and sized by its second moments."""
+    rows, cols = tops.T
+    sums = _measure(labels, surface, tops, floor * surface[rows, cols], reach / grid.pixel)
+    cells = np.maximum(sums[:, :1], 1)
+    mean = sums[:, 1:3] / cells
+    half = 2 * np.sqrt(sums[:, 3:] / cells - mean**2 + 1 / 12) * grid.pixel  # a disc's radius is two deviations
+    x, y = grid.xy(rows, cols)
+    centre = np.column_stack([x, y]) + mean * grid.pixel
+    area = cells[:, 0] * grid.pixel**2
+    outline = star_outlines(ray_lengths(labels, tops, DIRECTIONS) * grid.pixel)
+    trees = Trees(x, y, top_heights(chm, rows, cols), area / (area + TYPICAL_AREA), outline)
+    return trees.fitted_to(np.hstack([centre - half, centre + half]))

@@ -1,0 +1,77 @@
+"""Vegetation and shadow indices of an image, and their thresholds over a survey."""
+
+import numpy as np
+
+from crownflow.survey.frame import Frame
+from crownflow.survey.grid import Bounds, Grid
+from crownflow.survey.rasters import read_colours
+from crownflow.survey.source import IMAGES, Source
+
+THRESHOLDS_VERSION = 1
+SHADOW_WEIGHTS = np.array([2, 1, 1, 2], np.float32)  # red, green, blue, near infrared
+# Otsu's method always splits, even a pure forest or a car park. Its answer is held within these limits.
+PLAUSIBLE = {"ndvi": (0.0, 0.2), "greenness": (0.0, 0.03), "shadow": (0.0, 0.3)}
+SAMPLE_WINDOWS, SAMPLE_SIDE = 36, 100.0
+
+
+def _contrast(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (first - second) / np.maximum(first + second, np.float32(1e-6))
+
+
+def indices(colours: np.ndarray) -> dict[str, np.ndarray]:
+    """ndvi, greenness and shadow from (4, row, col) colours. Each is NaN where its bands are missing."""
+    red, green, blue, nir = colours
+    weights = np.tensordot(SHADOW_WEIGHTS, ~np.isnan(colours), 1)
+    brightness = np.tensordot(SHADOW_WEIGHTS, np.nan_to_num(colours), 1)
+    return {
+        "ndvi": _contrast(nir, red),
+        "greenness": _contrast(green, np.where(np.isnan(blue), red, (red + blue) / 2)),
+        "shadow": brightness / np.where(weights > 0, weights, np.float32(np.nan)),
+    }
+
+
+def survey_indices(sources: list[Source], grid: Grid, frame: Frame) -> dict[str, np.ndarray]:
+    """The indices of the orthophotos; a cube fills in what they lack. Greenness only stands in for NDVI."""
+    found: dict[str, np.ndarray] = {}
+    for kind in IMAGES:
+        if images := [source for source in sources if source.kind == kind and source.bands]:
+            for name, values in indices(read_colours(images, grid, frame)).items():
+                found[name] = np.where(np.isnan(found[name]), values, found[name]) if name in found else values
+    if found:
+        found["greenness"][~np.isnan(found["ndvi"])] = np.nan
+    return {name: values for name, values in found.items() if not np.isnan(values).all()}
+
+
+def otsu(values: np.ndarray, bins: int = 512) -> float:
+    """The threshold with the largest variance between its two classes."""
+    counts, edges = np.histogram(values, bins, tuple(np.percentile(values, [0.1, 99.9])))
+    below, sums = np.cumsum(counts, dtype=np.float64), np.cumsum(counts * (edges[:-1] + edges[1:]) / 2)
+    spread = (sums[-1] * below - sums * below[-1]) ** 2 / np.maximum(below * (below[-1] - below), 1)
+    return float(edges[1:][spread >= spread.max() * (1 - 1e-9)].mean())
+
+
+def sample_windows(footprints: list[Bounds], count: int, side: float, seed: int = 0) -> list[Bounds]:
+    """At most `count` squares, spread over the footprints in proportion to their area."""
+    shapes = np.array([(max(1, round(box.width / side)), max(1, round(box.height / side))) for box in footprints])
+    ends = np.cumsum(shapes.prod(axis=1))
+    windows = []
+    for pick in sorted(np.random.default_rng(seed).choice(ends[-1], min(count, ends[-1]), replace=False)):
+        index = int(np.searchsorted(ends, pick, side="right"))
+        box, (cols, rows) = footprints[index], shapes[index].tolist()
+        row, col = divmod(int(ends[index] - pick - 1), cols)
+        left, bottom = box.left + col * box.width / cols, box.bottom + row * box.height / rows
+        windows.append(Bounds(left, bottom, left + box.width / cols, bottom + box.height / rows))
+    return windows
+
+
+def fit_thresholds(sources: list[Source], frame: Frame, pixel: float) -> dict[str, float]:
+    """One threshold an index for the whole survey: thresholds by tile would make seams."""
+    samples: dict[str, list[np.ndarray]] = {name: [] for name in PLAUSIBLE}
+    for window in sample_windows([source.bounds for source in sources], SAMPLE_WINDOWS, SAMPLE_SIDE):
+        near = [source for source in sources if source.bounds.overlaps(window)]
+        for name, values in survey_indices(near, Grid.covering(window, pixel), frame).items():
+            samples[name].append(values[~np.isnan(values)])
+    return {
+        name: round(float(np.clip(otsu(np.concatenate(samples[name])), *limits)) if samples[name] else limits[1], 3)
+        for name, limits in PLAUSIBLE.items()
+    }

@@ -1,0 +1,84 @@
+"""Vegetation, buildings and the canopy height model of a tile."""
+
+import numpy as np
+
+from crownflow.config.settings import Masks
+from crownflow.layers.indices import survey_indices
+from crownflow.layers.point_grids import BUILDING_CLASS
+from crownflow.layers.store import UNKNOWN, Layers
+from crownflow.survey.grid import Bounds, Grid
+from crownflow.survey.source import touching
+
+EAVES = 1.0  # metres by which roofs reach past their footprints and their classified points
+
+
+def green_mask(found: dict[str, np.ndarray], thresholds: dict[str, float], settings: Masks) -> np.ndarray:
+    """1 where the image shows vegetation, 0 where it does not, UNKNOWN without image."""
+    mask = np.where(np.isnan(found["shadow"]), np.uint8(UNKNOWN), np.uint8(0))
+    for name in found.keys() & {"ndvi", "greenness"}:
+        threshold = thresholds[name] if settings.vegetation_threshold is None else settings.vegetation_threshold
+        mask[found[name] > threshold] = 1
+    if settings.drop_shadow:
+        threshold = thresholds["shadow"] if settings.shadow_threshold is None else settings.shadow_threshold
+        mask[found["shadow"] < threshold] = 0
+    return mask
+
+
+def _not_trees(layers: Layers, made: dict[str, np.ndarray], settings: Masks, ready_chm: bool) -> np.ndarray:
+    """Cells that are raised but are no canopy. Adds `buildings` to `made`."""
+    from crownflow.layers import roofs
+
+    grid = layers.grid
+    eaves = grid.pixels(EAVES)
+    built = made["footprints"] == 1 if "footprints" in made else np.zeros(grid.shape, bool)
+    leafy = np.zeros(grid.shape, bool)
+    if "count" in layers:
+        share = roofs.split_share(layers["count"], layers["split"], grid)
+        leafy = share > roofs.LEAFY_SHARE
+        if built.any():
+            built = roofs.near(built, eaves) & ~leafy  # a crown may hang over a house
+        if settings.building_class and (classed := layers["top_class"] == BUILDING_CLASS).any():
+            built |= roofs.near(classed, grid.pixels(EAVES / 2)) | (roofs.near(classed, eaves) & ~leafy)
+        if settings.roof_returns:
+            built |= roofs.solid_planes(layers["nhm"], share, grid, settings.min_height)
+    elif not ready_chm:
+        built = roofs.near(built, eaves)
+    made["buildings"] = built.astype(np.uint8)
+    if "green" not in made or ready_chm:
+        return built
+    # The image may be leaf-off, shaded or shifted, so split pulses overrule it, and so does any LiDAR without NIR.
+    trusted = ~np.isnan(made.get("ndvi", layers["ndvi"])) & ~leafy if "count" in layers else True
+    return built | (trusted & (made["green"] == 0) & ~roofs.near(made["green"] == 1, 1))
+
+
+def mask_layers(
+    layers: Layers, thresholds: dict[str, float], settings: Masks, *, ready_chm: bool = False
+) -> dict[str, np.ndarray]:
+    """The masks that a tile's height layers and sources allow."""
+    grid, frame = layers.grid, layers.frame
+    found = survey_indices(touching(layers.sources, grid.bounds, "imagery", "spectral"), grid, frame)
+    made = {name: np.rint(values * 1024) / 1024 for name, values in found.items()}
+    if found:
+        made["green"] = green_mask(found, thresholds, settings)
+    kinds = {source.kind for source in layers.sources}
+    if kinds & {"buildings", "roads"}:
+        from crownflow.layers import features
+
+        if "buildings" in kinds:
+            made["footprints"] = features.footprint_mask(layers.sources, grid, frame).astype(np.uint8)
+        if "roads" in kinds:
+            made["road_distance"] = features.road_distance(layers.sources, grid, frame)
+    vegetation = made.get("green", np.full(grid.shape, UNKNOWN, np.uint8))
+    if "nhm" in layers:
+        nhm = layers["nhm"]
+        made["chm"] = np.where(_not_trees(layers, made, settings, ready_chm) | (nhm < settings.min_height), nhm * 0, nhm)
+        vegetation = np.where(np.isnan(nhm), vegetation, made["chm"] > 0).astype(np.uint8)
+    return made | {"vegetation": vegetation}
+
+
+def cover(masks: dict[str, np.ndarray], grid: Grid, core: Bounds) -> dict[str, float]:
+    """Square metres in `core`: with any data, with height, and under the canopy."""
+    inside = grid.slices(Grid.covering(core, grid.pixel))
+    chm = masks["chm"][inside] if "chm" in masks else np.empty(0)
+    cells = {"area": masks["vegetation"][inside] != UNKNOWN, "height": ~np.isnan(chm), "canopy": chm > 0}
+    return {name: np.count_nonzero(mask) * grid.pixel**2 for name, mask in cells.items()}

@@ -1,0 +1,64 @@
+"""Cleaning a grid of highest points: spikes out, pits and gaps filled."""
+
+import numpy as np
+from numba import njit
+
+SPIKE_NEIGHBOURS = 3  # a true treetop has at least this many cells near its height
+
+
+@njit(cache=True)
+def find_spikes(top: np.ndarray, suspect: np.ndarray, reach: int, rise: float) -> np.ndarray:
+    """Suspect cells that stand `rise` above nearly everything within `reach` cells."""
+    rows, cols = top.shape
+    spikes = np.zeros(top.shape, np.bool_)
+    for row in range(rows):
+        for col in range(cols):
+            if not suspect[row, col]:
+                continue
+            near, below = -1, 0
+            for r in range(max(row - reach, 0), min(row + reach + 1, rows)):
+                for c in range(max(col - reach, 0), min(col + reach + 1, cols)):
+                    near += top[r, c] > top[row, col] - rise
+                    below += top[r, c] <= top[row, col] - rise
+                if near >= SPIKE_NEIGHBOURS:
+                    break
+            spikes[row, col] = near < SPIKE_NEIGHBOURS and below > 8 * near
+    return spikes
+
+
+@njit(cache=True)
+def empty_pits(height: np.ndarray, depth: float) -> np.ndarray:
+    """NaN where a pulse slipped through the canopy: cells far below two thirds of their known neighbours."""
+    rows, cols = height.shape
+    out = height.copy()
+    for row in range(1, rows - 1):
+        for col in range(1, cols - 1):
+            higher, known = 0, -1
+            for r in range(row - 1, row + 2):
+                for c in range(col - 1, col + 2):
+                    higher += height[r, c] > height[row, col] + depth
+                    known += not np.isnan(height[r, c])
+            if higher >= 3 and 3 * higher >= 2 * known:
+                out[row, col] = np.nan
+    return out
+
+
+@njit(cache=True)
+def fill_gaps(height: np.ndarray, rings: int) -> np.ndarray:
+    """Empty cells take the mean of their known neighbours, `rings` cells deep."""
+    rows, cols = height.shape
+    for _ in range(rings):
+        out = height.copy()
+        for row in range(rows):
+            for col in range(cols):
+                if np.isnan(height[row, col]):
+                    total, count = 0.0, 0
+                    for r in range(max(row - 1, 0), min(row + 2, rows)):
+                        for c in range(max(col - 1, 0), min(col + 2, cols)):
+                            if not np.isnan(height[r, c]):
+                                total += height[r, c]
+                                count += 1
+                    if count:
+                        out[row, col] = total / count
+        height = out
+    return height

@@ -1,0 +1,63 @@
+"""From what the user typed to a checked plan. Everything that can be refused is refused here, before any job."""
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from crownflow.config.loading import load_config
+from crownflow.config.settings import Config
+from crownflow.errors import ConfigError, CrownflowError, SurveyError
+from crownflow.planning.choices import choose_detector
+from crownflow.planning.plan import Plan
+from crownflow.survey.catalogue import open_survey
+from crownflow.survey.discovery import named_in
+
+
+def _with_demo(config: Config) -> Config:
+    if config.data or config.inputs.given():
+        return config
+    folder = Path(config.results, "demo-survey")
+    if not folder.exists():
+        from crownflow.demo.writing import write_demo
+
+        print(f"No `data` was given, so this runs the demo. Generating {folder}", file=sys.stderr)
+        write_demo(folder)
+    return config.model_copy(update={"data": str(folder)})
+
+
+def check_results(config: Config) -> None:
+    results = Path(config.results).resolve()
+    if config.data and results.is_relative_to(Path(config.data).resolve()):
+        raise ConfigError(f"{results}: this lies inside the survey, which is only read. Set `results` to another folder.")
+    if results.exists() and not results.is_dir():
+        raise ConfigError(f"{results}: this is a file. Set `results` to a folder.")
+
+
+def _find_reference(config: Config) -> Path | None:
+    if config.reference:
+        if not Path(config.reference).is_file():
+            raise SurveyError(f"{config.reference}: no such file. Correct `reference`.")
+        return Path(config.reference)
+    found = named_in(Path(config.data), "reference") if config.data else []
+    if len(found) > 1:
+        raise SurveyError(f"{found[0]} and {found[1].name}: there are several references. Set `reference` to one.")
+    return found[0] if found else None
+
+
+def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
+    config = load_config(values)
+    check_results(config)
+    config = _with_demo(config)
+    survey = open_survey(config, Path(config.results, "work", "headers.json"))
+    return Plan(config, survey, choose_detector(config, survey), _find_reference(config), scripts, survey.notes)
+
+
+def plan_or_exit(values: Mapping[str, Any], scripts: Path) -> Plan:
+    """For the Snakefile, where any exception would be shown with a traceback."""
+    try:
+        return make_plan(values, scripts)
+    except CrownflowError as error:
+        sys.exit(f"Error: {error}")
+    except OSError as error:
+        sys.exit(f"Error: {error.filename}: {error.strerror}. Mend that, or set `results` to a folder you can write to.")
