@@ -86,7 +86,7 @@ def test_layers_have_a_full_spatial_index_and_files_a_version(tmp_path):
     with closing(sqlite3.connect(gpkg)) as database:
         assert database.execute("SELECT count(*) FROM rtree_trees_geom").fetchone() == (200,)
         assert database.execute("SELECT count(*) FROM rtree_crowns_geom").fetchone() == (200,)
-    assert pyogrio.read_info(gpkg, layer="trees")["dataset_metadata"]["crownflow_format"] == "1"
+    assert pyogrio.read_info(gpkg, layer="trees")["layer_metadata"]["crownflow_format"] == "1"
     assert pq.read_schema(parquet).metadata[b"crownflow_format"] == b"1"
 
 
@@ -104,3 +104,12 @@ def test_wkb_agrees_with_shapely_and_reads_back():
     crowns = wkb.polygons(corners)
     assert crowns.to_pylist() == shapely.to_wkb(shapely.polygons(corners), byte_order=1).tolist()
     np.testing.assert_array_equal(wkb.corners_of(crowns[2:5]), corners[2:5])
+
+
+def test_reading_the_geopackage_leaves_no_sidecar(tmp_path):
+    """GDAL writes an .aux.xml on reading a file whose metadata is the dataset's and not a layer's."""
+    gpkg, _ = exported(tmp_path, [some_trees(5)])
+    pyogrio.list_layers(gpkg)
+    pyogrio.read_info(gpkg, layer="trees")
+    geopandas.read_file(gpkg, layer="trees")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["0.npz", "trees.gpkg", "trees.parquet"]

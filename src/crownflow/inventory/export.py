@@ -87,7 +87,7 @@ def write_inventory(parts: list[Path], frame: Frame, detector: str, gpkg: Path, 
                 geometry_name=geometry,
                 geometry_type=kind,
                 crs=frame.crs,
-                dataset_metadata=METADATA,
+                layer_metadata=METADATA,
                 dataset_options={"VERSION": "1.3"},  # QGIS on GDAL before 3.7 warns of 1.4
                 layer_options={"GEOMETRY_NAME": "geom", "SPATIAL_INDEX": "YES"},
             )

@@ -19,7 +19,7 @@ OVERVIEW_SIDE = 1000  # pixels at most
 TREES_A_CELL = 25  # on average in the overview; fewer would show noise
 GREENS = ("#18211f", "#24504a", "#4d8a70", "#a3c9a0", "#f2f7e4")
 RASTERS = {
-    "chm": Ramp("Canopy height", GREENS, unit="m"),
+    "chm": Ramp("Canopy height", ("#101514", "#3d514b", "#6b8279", "#a9b8b1"), unit="m"),  # dull, under bright crowns
     "ndvi": Ramp("NDVI", ("#5b4630", "#d9d2b4", "#14602f"), -0.2, 0.8),
     "vegetation": Ramp("Vegetation", ("#2c3532", "#58a56d"), classes=("Other", "Vegetation")),
 }

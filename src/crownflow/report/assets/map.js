@@ -193,7 +193,7 @@ function redraw() {
     keys.push(classKey("", [["Click for detail", "#ffe14d"]]));
   }
   if (!backdrops[backdrop] || !(data.scattered || wholeInDetail)) {
-    layers.push(density);
+    layers.push(density.setOpacity(near && backdrops[backdrop] ? 0.2 : 1));
     keys.push(rampKey(data.density.ramp));
   }
   const wanted = new Set(layers);
