@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo install test lint
+.PHONY: demo install test lint config
 
 demo: install
 	$(BIN)/snakemake --cores all
@@ -26,3 +26,7 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/snakefmt --check Snakefile rules
 	$(BIN)/mypy
+
+# config/config.yaml is generated from the typed settings.
+config: install
+	$(BIN)/python -c 'from crownflow.config.loading import default_yaml as text; open("config/config.yaml", "w", encoding="utf-8").write(text())'

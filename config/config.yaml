@@ -3,6 +3,8 @@ config_version: 1 # format of this file
 data: null # the survey's folder; null: the demo
 results: "results" # the output folder
 detector: "auto" # the method; auto picks the best one for the data
+labels: null # trees drawn by people, to train on; with an optional `plots` layer
+model: "auto" # auto, shipped, scratch, or an earlier run's model/ folder
 filter: "auto" # the filter for roofs and other non-trees: auto, on or off
 reference: null # trees to score against; null: reference.* in the survey
 match_distance: 6.0 # m; a point counts as found within this
@@ -30,7 +32,7 @@ height: # terrain, surface and height models
   ground_radius: 24.0 # m; half the width of the largest roof to lift off the ground
   ground_slope: 0.15 # m/m; steepest rise that the ground filter keeps on a hilltop
   spike: 10.0 # m; an isolated point this far above its surroundings is noise
-  pit_depth: 1.0 # m; narrow holes in the canopy deeper than this are filled
+  pit_depth: 2.0 # m; narrow holes in the canopy deeper than this are filled
   max_height: 120.0 # m; anything higher above the ground is noise
 
 masks: # vegetation, shadow and buildings
@@ -43,31 +45,34 @@ masks: # vegetation, shadow and buildings
 
 maxima: # local maxima with watershed crowns
   min_height: 3.0 # m; lowest tree
-  smoothing: 0.5 # m; sigma of the Gaussian over the canopy
-  crown_floor: 0.55 # a crown ends at this share of its top's height
+  smoothing: 0.3 # m; sigma of the Gaussian over the canopy; one pixel of a coarser raster
+  crown_floor: 0.6 # a crown ends at this share of its top's height
   max_radius: 15.0 # m; widest reach of a crown
-  min_area: 1.5 # m²; smallest crown
-  window: 2.0 # m; diameter of the search window at height 0 (the treetop paper: 2.1)
-  window_growth: 0.07 # m/m; what each metre of height adds to it; 0 fixes it
+  min_area: 2.5 # m²; smallest crown
+  min_width: 0.13 # narrowest crown, as a share of its height
+  window: 2.2 # m; diameter of the search window at height 0 (the treetop paper: 2.1)
+  window_growth: 0.06 # m/m; what each metre of height adds to it; 0 fixes it
 
 tophat: # top-hat by reconstruction
   min_height: 3.0 # m; lowest tree
-  smoothing: 0.5 # m; sigma of the Gaussian over the canopy
-  crown_floor: 0.55 # a crown ends at this share of its top's height
+  smoothing: 0.3 # m; sigma of the Gaussian over the canopy; one pixel of a coarser raster
+  crown_floor: 0.6 # a crown ends at this share of its top's height
   max_radius: 15.0 # m; widest reach of a crown
-  min_area: 1.5 # m²; smallest crown
+  min_area: 2.5 # m²; smallest crown
+  min_width: 0.13 # narrowest crown, as a share of its height
   disc: 1.5 # m; diameter of the eroding disc (the paper: 5 pixels of 0.3 m)
   min_rise: 0.1 # m; least height of a peak above its reconstruction
   suppression: 2.0 # m; of two tops nearer than this, the lower goes
 
 silva: # each cell goes to the nearest top
   min_height: 3.0 # m; lowest tree
-  smoothing: 0.5 # m; sigma of the Gaussian over the canopy
+  smoothing: 0.3 # m; sigma of the Gaussian over the canopy; one pixel of a coarser raster
   crown_floor: 0.3 # cells below this share of the top's height are dropped
   max_radius: 15.0 # m; widest reach of a crown
-  min_area: 1.5 # m²; smallest crown
-  window: 2.0 # m; diameter of the search window at height 0 (the treetop paper: 2.1)
-  window_growth: 0.07 # m/m; what each metre of height adds to it; 0 fixes it
+  min_area: 2.5 # m²; smallest crown
+  min_width: 0.13 # narrowest crown, as a share of its height
+  window: 2.2 # m; diameter of the search window at height 0 (the treetop paper: 2.1)
+  window_growth: 0.06 # m/m; what each metre of height adds to it; 0 fixes it
   crown_factor: 0.6 # widest crown diameter, as a share of the tree's height
 
 evaluation: # scoring against the reference

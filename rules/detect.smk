@@ -3,7 +3,7 @@ def detect_job(wildcards):
     return plan.tile_job(
         "detect",
         wildcards.batch,
-        [],
+        ["chm", "dsm"],
         modules=[detector.module],
         detector=detector.name,
         settings=getattr(settings, detector.key),
@@ -18,10 +18,10 @@ rule detect:
         OUT + "work/trees/{detector}/{batch}.npz",
     log:
         OUT + "logs/detect/{detector}/{batch}.log",
-    params:
-        job=detect_job,
     resources:
         mem_mb=lambda w, attempt: plan.memory(w.batch, 80) * attempt,
         runtime=lambda w, attempt: 10 * attempt,
+    params:
+        job=detect_job,
     script:
         "../scripts/detect.py"

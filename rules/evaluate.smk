@@ -7,6 +7,9 @@ rule evaluate:
         matches=OUT + "matches.gpkg",
     log:
         OUT + "logs/evaluate.log",
+    resources:
+        mem_mb=lambda w, attempt: 1500 * attempt,
+        runtime=lambda w, attempt: 20 * attempt,
     params:
         job=lambda w: plan.job(
             "evaluate",
@@ -16,8 +19,5 @@ rule evaluate:
             match_distance=settings.match_distance,
             seed=settings.seed,
         ),
-    resources:
-        mem_mb=lambda w, attempt: 1500 * attempt,
-        runtime=lambda w, attempt: 20 * attempt,
     script:
         "../scripts/evaluate.py"

@@ -4,11 +4,11 @@ rule reduce_lidar:
         OUT + "work/points/{group}.zip",
     log:
         OUT + "logs/reduce_lidar/{group}.log",
-    params:
-        job=lambda w: plan.job("reduce_lidar", sources=plan.lidar_groups[w.group]),
     resources:
         mem_mb=lambda w, attempt: 1000 * attempt,
         runtime=lambda w, attempt: (10 + sum(s.count for s in plan.lidar_groups[w.group]) // 10**7) * attempt,
+    params:
+        job=lambda w: plan.job("reduce_lidar", sources=plan.lidar_groups[w.group]),
     script:
         "../scripts/reduce_lidar.py"
 
@@ -19,11 +19,11 @@ rule ground_level:
         OUT + "model/ground_level.json",
     log:
         OUT + "logs/ground_level.log",
-    params:
-        job=lambda w: plan.job("ground_level", sources=plan.survey.of("dsm")),
     resources:
         mem_mb=lambda w, attempt: 1000 * attempt,
         runtime=lambda w, attempt: 20 * attempt,
+    params:
+        job=lambda w: plan.job("ground_level", sources=plan.survey.of("dsm")),
     script:
         "../scripts/ground_level.py"
 
@@ -37,11 +37,11 @@ rule height:
         directory(OUT + "rasters/height/{batch}"),
     log:
         OUT + "logs/height/{batch}.log",
-    params:
-        job=lambda w: plan.tile_job("height", w.batch, ["lidar", *HEIGHT_RASTERS], settings=settings.height),
     resources:
         mem_mb=lambda w, attempt: plan.memory(w.batch, 90) * attempt,
         runtime=lambda w, attempt: 10 * attempt,
+    params:
+        job=lambda w: plan.tile_job("height", w.batch, ["lidar", *HEIGHT_RASTERS], settings=settings.height),
     script:
         "../scripts/height.py"
 

@@ -7,10 +7,10 @@ rule inventory:
         parquet=OUT + "trees.parquet",
     log:
         OUT + "logs/inventory.log",
-    params:
-        job=lambda w: plan.job("inventory", detector=plan.detector),
     resources:
         mem_mb=lambda w, attempt: 1500 * attempt,
         runtime=lambda w, attempt: (10 + len(plan.batches) // 20) * attempt,
+    params:
+        job=lambda w: plan.job("inventory", detector=plan.detector),
     script:
         "../scripts/inventory.py"

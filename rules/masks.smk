@@ -4,11 +4,11 @@ rule thresholds:
         OUT + "model/thresholds.json",
     log:
         OUT + "logs/thresholds.log",
-    params:
-        job=lambda w: plan.job("thresholds", sources=plan.images),
     resources:
         mem_mb=lambda w, attempt: 1000 * attempt,
         runtime=lambda w, attempt: 10 * attempt,
+    params:
+        job=lambda w: plan.job("thresholds", sources=plan.images),
     script:
         "../scripts/thresholds.py"
 
@@ -22,13 +22,13 @@ rule masks:
         directory(OUT + "rasters/masks/{batch}"),
     log:
         OUT + "logs/masks/{batch}.log",
+    resources:
+        mem_mb=lambda w, attempt: plan.memory(w.batch, 110) * attempt,
+        runtime=lambda w, attempt: 10 * attempt,
     params:
         job=lambda w: plan.tile_job(
             "masks", w.batch, [*IMAGES, *VECTORS], settings=settings.masks, ready_chm=plan.survey.height_kind == "chm"
         ),
-    resources:
-        mem_mb=lambda w, attempt: plan.memory(w.batch, 110) * attempt,
-        runtime=lambda w, attempt: 10 * attempt,
     script:
         "../scripts/masks.py"
 
@@ -46,10 +46,10 @@ rule mosaics:
         expand(OUT + "rasters/{layer}.vrt", layer=plan.rasters),
     log:
         OUT + "logs/mosaics.log",
-    params:
-        job=lambda w: plan.job("mosaics", tiles=plan.tiles),
     resources:
         mem_mb=lambda w, attempt: 1000 * attempt,
         runtime=lambda w, attempt: 10 * attempt,
+    params:
+        job=lambda w: plan.job("mosaics", tiles=plan.tiles),
     script:
         "../scripts/mosaics.py"

@@ -9,6 +9,9 @@ rule report:
         OUT + "report.html",
     log:
         OUT + "logs/report.log",
+    resources:
+        mem_mb=lambda w, attempt: 1500 * attempt,
+        runtime=lambda w, attempt: 20 * attempt,
     params:
         job=lambda w: plan.job(
             "report",
@@ -18,8 +21,5 @@ rule report:
             settings=settings,
             warnings=plan.warnings,
         ),
-    resources:
-        mem_mb=lambda w, attempt: 1500 * attempt,
-        runtime=lambda w, attempt: 20 * attempt,
     script:
         "../scripts/report.py"

@@ -12,7 +12,8 @@ from crownflow.config.section import Section
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
 
-PATH_KEYS = ("data", "results", "reference")
+PATH_KEYS = ("data", "results", "reference", "labels")
+MODEL_WORDS = ("auto", "shipped", "scratch")
 
 
 def all_settings(section: type[Section] = Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -33,7 +34,9 @@ def _explain(problem: Any) -> str:
     key = max((known for known in fields if f"{key}.".startswith(f"{known}.")), key=len, default=key)
     reason = problem["msg"].removeprefix("Value error, ")
     message = f"`{key}` cannot be {problem['input']!r}: {reason[0].lower()}{reason[1:]}."
-    choices = [choice for choice in get_args(fields[key].annotation) if isinstance(choice, str)] if key in fields else []
+    choices = (
+        [choice for choice in get_args(fields[key].annotation) if isinstance(choice, str)] if key in fields else []
+    )
     if choices:
         message += f" Did you mean `{difflib.get_close_matches(str(problem['input']), choices, 1, 0)[0]}`?"
     return message
@@ -50,6 +53,7 @@ def load_config(values: Mapping[str, Any]) -> Config:
     except ValidationError as error:
         raise ConfigError("\n".join(dict.fromkeys(map(_explain, error.errors())))) from None
     paths = {key: _absolute(value) for key in PATH_KEYS if (value := getattr(config, key))}
+    paths |= {} if config.model in MODEL_WORDS else {"model": _absolute(config.model)}
     inputs = {kind: [_absolute(pattern) for pattern in patterns] for kind, patterns in config.inputs.given().items()}
     return config.model_copy(update=paths | {"inputs": config.inputs.model_copy(update=inputs)})
 

@@ -5,15 +5,18 @@ from crownflow.config.section import Section, setting
 
 class Crowns(Section):
     min_height: float = setting(3.0, "m; lowest tree", ge=0)
-    smoothing: float = setting(0.5, "m; sigma of the Gaussian over the canopy", ge=0, le=3)
-    crown_floor: float = setting(0.55, "a crown ends at this share of its top's height", ge=0, lt=1)
+    smoothing: float = setting(
+        0.3, "m; sigma of the Gaussian over the canopy; one pixel of a coarser raster", ge=0, le=3
+    )
+    crown_floor: float = setting(0.6, "a crown ends at this share of its top's height", ge=0, lt=1)
     max_radius: float = setting(15.0, "m; widest reach of a crown", gt=0, le=24)
-    min_area: float = setting(1.5, "m²; smallest crown", ge=0)
+    min_area: float = setting(2.5, "m²; smallest crown", ge=0)
+    min_width: float = setting(0.13, "narrowest crown, as a share of its height", ge=0)
 
 
 class Maxima(Crowns):
-    window: float = setting(2.0, "m; diameter of the search window at height 0 (the treetop paper: 2.1)", gt=0, le=20)
-    window_growth: float = setting(0.07, "m/m; what each metre of height adds to it; 0 fixes it", ge=0, le=1)
+    window: float = setting(2.2, "m; diameter of the search window at height 0 (the treetop paper: 2.1)", gt=0, le=20)
+    window_growth: float = setting(0.06, "m/m; what each metre of height adds to it; 0 fixes it", ge=0, le=1)
 
 
 class Tophat(Crowns):

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
 from crownflow.config.methods import Maxima, Silva, Tophat
 from crownflow.config.section import Section, Switch, Text, setting
@@ -26,8 +26,14 @@ class Inputs(Section):
         return {kind: patterns for kind, patterns in self if patterns}
 
 
+def _pixel(value: float) -> float:
+    if value not in (0.25, 0.5, 1):
+        raise ValueError("use 0.25, 0.5 or 1")
+    return value
+
+
 class Height(Section):
-    pixel: Annotated[Literal[0.25, 0.5, 1.0], BeforeValidator(float)] = setting(0.5, "m; of the rasters: 0.25, 0.5 or 1")  # type: ignore[valid-type]
+    pixel: Annotated[float, AfterValidator(_pixel)] = setting(0.5, "m; of the rasters: 0.25, 0.5 or 1")
     ground: Literal["auto", "filter"] = setting("auto", "auto: class 2 where a file has it; filter: always find it")
     dsm_ground: Literal["morphological", "mode", "windows"] = setting(
         "morphological", "under a DSM alone: morphological (suits slopes), mode (one level), windows (local modes)"
@@ -36,7 +42,7 @@ class Height(Section):
     ground_radius: float = setting(24.0, "m; half the width of the largest roof to lift off the ground", gt=0, le=100)
     ground_slope: float = setting(0.15, "m/m; steepest rise that the ground filter keeps on a hilltop", gt=0)
     spike: float = setting(10.0, "m; an isolated point this far above its surroundings is noise", gt=0)
-    pit_depth: float = setting(1.0, "m; narrow holes in the canopy deeper than this are filled", gt=0)
+    pit_depth: float = setting(2.0, "m; narrow holes in the canopy deeper than this are filled", gt=0)
     max_height: float = setting(120.0, "m; anything higher above the ground is noise", gt=0)
 
 
@@ -62,6 +68,8 @@ class Config(Section):
     data: Text | None = setting(None, "the survey's folder; null: the demo")
     results: Text = setting("results", "the output folder")
     detector: DetectorName = setting("auto", "the method; auto picks the best one for the data")
+    labels: Text | None = setting(None, "trees drawn by people, to train on; with an optional `plots` layer")
+    model: Text = setting("auto", "auto, shipped, scratch, or an earlier run's model/ folder")
     filter: Switch = setting("auto", "the filter for roofs and other non-trees: auto, on or off")
     reference: Text | None = setting(None, "trees to score against; null: reference.* in the survey")
     match_distance: float = setting(6.0, "m; a point counts as found within this", gt=0)

@@ -7,20 +7,32 @@ from crownflow.inventory.table import Trees
 from crownflow.layers.crowns import crowns_from_labels, local_maxima, smooth, watershed
 from crownflow.layers.store import Layers
 
+CANOPY_EDGE = 0.2  # metres of the smoothed surface
+
+
+def canopy_surface(layers: Layers, settings: Crowns) -> np.ndarray:
+    return smooth(layers["chm"], max(settings.smoothing, layers.coarse_pixel), layers.grid)
+
 
 def find_tops(layers: Layers, surface: np.ndarray, settings: Maxima) -> np.ndarray:
     to_cells = 0.5 / layers.grid.pixel
-    allowed = (surface >= settings.min_height) & (layers["chm"] > 0)
-    return local_maxima(surface, allowed, settings.window * to_cells, settings.window_growth * to_cells)
+    window = max(settings.window, 3 * layers.coarse_pixel)
+    allowed = layers["chm"] >= max(settings.min_height, CANOPY_EDGE)
+    return local_maxima(surface, allowed, window * to_cells, settings.window_growth * to_cells)
+
+
+def plausible(trees: Trees, settings: Crowns) -> Trees:
+    """Without specks, and without the single branches that stick out of a tall canopy."""
+    return trees[(trees.area >= settings.min_area) & (trees.diameter >= settings.min_width * trees.height)]
 
 
 def grow_crowns(layers: Layers, surface: np.ndarray, tops: np.ndarray, settings: Crowns) -> Trees:
-    labels = watershed(surface, surface > settings.min_height * settings.crown_floor, tops)
+    labels = watershed(surface, surface > CANOPY_EDGE, tops)
     reach = np.full(len(tops), settings.max_radius)
     trees = crowns_from_labels(labels, tops, layers["chm"], surface, layers.grid, settings.crown_floor, reach)
-    return trees[trees.area >= settings.min_area]
+    return plausible(trees, settings)
 
 
 def detect(layers: Layers, settings: Maxima) -> Trees:
-    surface = smooth(layers["chm"], settings.smoothing, layers.grid)
+    surface = canopy_surface(layers, settings)
     return grow_crowns(layers, surface, find_tops(layers, surface, settings), settings)

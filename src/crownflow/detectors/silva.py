@@ -4,14 +4,14 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from crownflow.config.methods import Silva
-from crownflow.detectors.maxima import find_tops
+from crownflow.detectors.maxima import canopy_surface, find_tops, plausible
 from crownflow.inventory.table import Trees
-from crownflow.layers.crowns import crowns_from_labels, smooth
+from crownflow.layers.crowns import crowns_from_labels
 from crownflow.layers.store import Layers
 
 
 def detect(layers: Layers, settings: Silva) -> Trees:
-    surface = smooth(layers["chm"], settings.smoothing, layers.grid)
+    surface = canopy_surface(layers, settings)
     tops = find_tops(layers, surface, settings)
     if not len(tops):
         return Trees.empty()
@@ -20,4 +20,4 @@ def detect(layers: Layers, settings: Silva) -> Trees:
     labels = seeds[tuple(distance_transform_edt(seeds < 0, return_distances=False, return_indices=True))]
     reach = np.minimum(settings.crown_factor * surface[tuple(tops.T)] / 2, settings.max_radius)
     trees = crowns_from_labels(labels, tops, layers["chm"], surface, layers.grid, settings.crown_floor, reach)
-    return trees[trees.area >= settings.min_area]
+    return plausible(trees, settings)

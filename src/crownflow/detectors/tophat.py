@@ -6,9 +6,9 @@ from scipy.spatial import KDTree
 from skimage.morphology import disk, reconstruction
 
 from crownflow.config.methods import Tophat
-from crownflow.detectors.maxima import grow_crowns
+from crownflow.detectors.maxima import canopy_surface, grow_crowns
 from crownflow.inventory.table import Trees
-from crownflow.layers.crowns import local_maxima, smooth
+from crownflow.layers.crowns import local_maxima
 from crownflow.layers.store import Layers
 
 
@@ -24,12 +24,12 @@ def find_tops(layers: Layers, surface: np.ndarray, settings: Tophat) -> np.ndarr
     tops = _highest_of_each(ndimage.label(rise >= settings.min_rise, np.ones((3, 3)))[0], surface)
     cells = tuple(tops.T)
     bare = ~np.isnan(layers["ndvi"][cells]) & (layers["green"][cells] == 0)
-    tops = tops[(surface[cells] >= settings.min_height) & (layers["chm"][cells] > 0) & ~bare]
+    tops = tops[(layers["chm"][cells] >= settings.min_height) & ~bare]
     # Tops come highest first, so the second of a close pair is the lower.
     pairs = KDTree(tops).query_pairs(settings.suppression / layers.grid.pixel, output_type="ndarray")
     return np.delete(tops, pairs[:, 1], axis=0)
 
 
 def detect(layers: Layers, settings: Tophat) -> Trees:
-    surface = smooth(layers["chm"], settings.smoothing, layers.grid)
+    surface = canopy_surface(layers, settings)
     return grow_crowns(layers, surface, find_tops(layers, surface, settings), settings)

@@ -8,6 +8,7 @@ from numba import njit
 from crownflow.inventory.table import DIRECTIONS, MIN_REACH, Trees
 from crownflow.survey.grid import Grid
 
+DEVIATIONS = 1.9  # in a crown's radius: 2 for a disc, a little less for a ragged outline
 TYPICAL_AREA = 8.0  # m²; a crown of this size scores 0.5
 
 
@@ -140,14 +141,20 @@ def top_heights(chm: np.ndarray, rows: np.ndarray, cols: np.ndarray, reach: int 
 
 
 def crowns_from_labels(
-    labels: np.ndarray, tops: np.ndarray, chm: np.ndarray, surface: np.ndarray, grid: Grid, floor: float, reach: np.ndarray
+    labels: np.ndarray,
+    tops: np.ndarray,
+    chm: np.ndarray,
+    surface: np.ndarray,
+    grid: Grid,
+    floor: float,
+    reach: np.ndarray,
 ) -> Trees:
     """One tree a top. Each crown is cut at `floor` of its top and `reach` metres, and sized by its second moments."""
     rows, cols = tops.T
     sums = _measure(labels, surface, tops, floor * surface[rows, cols], reach / grid.pixel)
     cells = np.maximum(sums[:, :1], 1)
     mean = sums[:, 1:3] / cells
-    half = 2 * np.sqrt(sums[:, 3:] / cells - mean**2 + 1 / 12) * grid.pixel  # a disc's radius is two deviations
+    half = DEVIATIONS * np.sqrt(sums[:, 3:] / cells - mean**2 + 1 / 12) * grid.pixel
     x, y = grid.xy(rows, cols)
     centre = np.column_stack([x, y]) + mean * grid.pixel
     area = cells[:, 0] * grid.pixel**2

@@ -24,7 +24,9 @@ Arrays = dict[str, np.ndarray]
 def _to_metre_cells(values: np.ndarray, grid: Grid, *, lowest: bool = False) -> np.ndarray:
     while values.shape[0] > grid.bounds.height:
         if lowest:
-            values = np.fmin(np.fmin(values[::2, ::2], values[1::2, ::2]), np.fmin(values[::2, 1::2], values[1::2, 1::2]))
+            values = np.fmin(
+                np.fmin(values[::2, ::2], values[1::2, ::2]), np.fmin(values[::2, 1::2], values[1::2, 1::2])
+            )
         else:
             values = halve(values)
     return values

@@ -71,7 +71,9 @@ def mask_layers(
     vegetation = made.get("green", np.full(grid.shape, UNKNOWN, np.uint8))
     if "nhm" in layers:
         nhm = layers["nhm"]
-        made["chm"] = np.where(_not_trees(layers, made, settings, ready_chm) | (nhm < settings.min_height), nhm * 0, nhm)
+        made["chm"] = np.where(
+            _not_trees(layers, made, settings, ready_chm) | (nhm < settings.min_height), nhm * 0, nhm
+        )
         vegetation = np.where(np.isnan(nhm), vegetation, made["chm"] > 0).astype(np.uint8)
     return made | {"vegetation": vegetation}
 

@@ -63,6 +63,12 @@ class Layers:
                 self.arrays[name] = raster.read(1)
         return self.arrays[name]
 
+    @property
+    def coarse_pixel(self) -> float:
+        """Of the height rasters, where they are coarser than the grid; else 0."""
+        pixel = max((source.pixel for source in touching(self.sources, self.grid.bounds, "chm", "dsm")), default=0)
+        return round(pixel, 2) if pixel > 1.2 * self.grid.pixel else 0.0
+
     def at(self, name: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self[name][self.grid.row_col(x, y)]
 

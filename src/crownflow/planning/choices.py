@@ -5,7 +5,11 @@ from crownflow.detectors.registry import DETECTORS
 from crownflow.errors import ConfigError
 from crownflow.survey.catalogue import Survey
 
-_NEEDS = {"height": "height (lidar/, chm/ or dsm/)", "rgb": "red, green and blue imagery", "nir": "near infrared imagery"}
+_NEEDS = {
+    "height": "height (lidar/, chm/ or dsm/)",
+    "rgb": "red, green and blue imagery",
+    "nir": "near infrared imagery",
+}
 
 
 def missing_layers(name: str, survey: Survey) -> list[str]:

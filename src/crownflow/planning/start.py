@@ -29,7 +29,9 @@ def _with_demo(config: Config) -> Config:
 def check_results(config: Config) -> None:
     results = Path(config.results).resolve()
     if config.data and results.is_relative_to(Path(config.data).resolve()):
-        raise ConfigError(f"{results}: this lies inside the survey, which is only read. Set `results` to another folder.")
+        raise ConfigError(
+            f"{results}: this lies inside the survey, which is only read. Set `results` to another folder."
+        )
     if results.exists() and not results.is_dir():
         raise ConfigError(f"{results}: this is a file. Set `results` to a folder.")
 
@@ -60,4 +62,6 @@ def plan_or_exit(values: Mapping[str, Any], scripts: Path) -> Plan:
     except CrownflowError as error:
         sys.exit(f"Error: {error}")
     except OSError as error:
-        sys.exit(f"Error: {error.filename}: {error.strerror}. Mend that, or set `results` to a folder you can write to.")
+        sys.exit(
+            f"Error: {error.filename}: {error.strerror}. Mend that, or set `results` to a folder you can write to."
+        )

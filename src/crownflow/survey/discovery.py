@@ -14,7 +14,9 @@ VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".sqlite", ".fgb", ".gm
 
 
 def _suffixes(kind: str) -> tuple[str, ...]:
-    return POINT_SUFFIXES if kind == "lidar" else VECTOR_SUFFIXES if kind in (*VECTORS, "reference") else RASTER_SUFFIXES
+    return (
+        POINT_SUFFIXES if kind == "lidar" else VECTOR_SUFFIXES if kind in (*VECTORS, "reference") else RASTER_SUFFIXES
+    )
 
 
 def _visible(name: str) -> bool:

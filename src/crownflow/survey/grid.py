@@ -46,7 +46,9 @@ class Bounds(NamedTuple):
 
     def overlaps(self, other: "Bounds") -> bool:
         """Whether the two share some area; a common edge is not enough."""
-        return self.left < other.right and other.left < self.right and self.bottom < other.top and other.bottom < self.top
+        return (
+            self.left < other.right and other.left < self.right and self.bottom < other.top and other.bottom < self.top
+        )
 
     def clip(self, other: "Bounds") -> "Bounds":
         return Bounds(
@@ -120,12 +122,16 @@ class Grid:
         return slice(row, row + inner.height), slice(col, col + inner.width)
 
     def pad(self, pixels: int) -> "Grid":
-        return Grid(self.col0 - pixels, self.row0 - pixels, self.width + 2 * pixels, self.height + 2 * pixels, self.pixel)
+        return Grid(
+            self.col0 - pixels, self.row0 - pixels, self.width + 2 * pixels, self.height + 2 * pixels, self.pixel
+        )
 
     def blocks(self, size: int) -> list["Grid"]:
         """Pieces of at most `size` pixels a side."""
         return [
-            Grid(self.col0 + col, self.row0 + row, min(size, self.width - col), min(size, self.height - row), self.pixel)
+            Grid(
+                self.col0 + col, self.row0 + row, min(size, self.width - col), min(size, self.height - row), self.pixel
+            )
             for row in range(0, self.height, size)
             for col in range(0, self.width, size)
         ]

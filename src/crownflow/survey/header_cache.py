@@ -35,7 +35,7 @@ def _read_header(path: Path, kind: str) -> Header:
 
 def read_headers(files: dict[str, list[Path]], cache: Path | None) -> dict[tuple[str, Path], Header]:
     """Headers by kind and path. All damaged files are named in one error."""
-    known = {}
+    known: dict[str, dict] = {}
     with contextlib.suppress(OSError, ValueError):
         known = read_json(cache) if cache else {}
     headers, fresh, problems = {}, {}, []

@@ -69,7 +69,7 @@ def _looks_infrared(sample: np.ndarray) -> bool:
         return False
     first, second, third = sample
     reddish = (first > 1.25 * second) & (abs(second - third) < 0.15 * first)
-    greenish = (second > 1.03 * first) & (second > 1.03 * third)
+    greenish = (second > 0.92 * first) & (second > 1.12 * third)  # olive counts too
     return bool(reddish.mean() > 0.1 and greenish.mean() < 0.02)
 
 

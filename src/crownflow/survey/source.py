@@ -1,6 +1,6 @@
 """What is known about an input file without reading all of it."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from crownflow.survey.grid import Bounds
@@ -50,7 +50,7 @@ class Source:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Source":
-        return cls(**plain | {"bounds": Bounds(*plain["bounds"])})
+        return replace(cls(**plain), bounds=Bounds(*plain["bounds"]))
 
 
 def touching(sources: list[Source], bounds: Bounds, *kinds: str) -> list[Source]:

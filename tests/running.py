@@ -1,0 +1,46 @@
+"""Running the workflow as a user does."""
+
+import json
+import re
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pyogrio
+
+ROOT = Path(__file__).parents[1]
+
+
+def crownflow(*arguments, cwd=None, check=True):
+    command = [sys.executable, "-m", "crownflow.cli", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd)
+    assert not check or done.returncode == 0, done.stderr[-3000:]
+    return done
+
+
+def run(survey, results, *flags):
+    """How many jobs of each rule ran, by the logs that they wrote."""
+    logs = Path(results, "logs")
+    before = {path: path.stat().st_mtime_ns for path in logs.rglob("*.log")}
+    crownflow("run", survey, "--results", results, "--cores", 2, *flags)
+    written = [path for path in logs.rglob("*.log") if path.stat().st_mtime_ns != before.get(path)]
+    return Counter(path.relative_to(logs).parts[0].removesuffix(".log") for path in written)
+
+
+def refusal(survey, results, *flags):
+    """The one message of a run that stops before any job."""
+    done = crownflow("run", survey, "--results", results, "--cores", 1, *flags, check=False)
+    assert done.returncode != 0
+    assert "Traceback" not in done.stderr
+    assert not Path(results, "logs").exists()
+    (message,) = re.findall(r"^Error: (.*)", done.stderr, re.MULTILINE)
+    return message
+
+
+def read_trees(results, layer="trees"):
+    return pyogrio.read_dataframe(Path(results, "trees.gpkg"), layer=layer).sort_values("tree_id", ignore_index=True)
+
+
+def read_metrics(results):
+    return json.loads(Path(results, "metrics.json").read_text())

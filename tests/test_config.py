@@ -1,0 +1,32 @@
+import pytest
+import yaml
+from running import ROOT
+
+from crownflow.config.loading import default_yaml, load_config
+from crownflow.errors import ConfigError
+
+
+def test_the_config_file_is_the_models_defaults():
+    text = (ROOT / "config" / "config.yaml").read_text(encoding="utf-8")
+    assert text == default_yaml(), "run: make config"
+    assert load_config(yaml.safe_load(text)) == load_config({})
+
+
+@pytest.mark.parametrize(
+    ("values", "hint"),
+    [
+        ({"detector": "maxina"}, "`maxima`"),
+        ({"maxima": {"windwo": 3}}, "`maxima.window`"),
+        ({"pit_depth": 3}, "`height.pit_depth`"),
+        ({"tile_size": -5}, "`tile_size` cannot be -5"),
+        ({"bands": "nir,rde,green"}, "'rde' is not a band"),
+    ],
+)
+def test_a_wrong_setting_names_the_right_one(values, hint):
+    with pytest.raises(ConfigError, match=hint):
+        load_config(values)
+
+
+def test_yaml_booleans_and_numbers_as_text_are_understood():
+    config = load_config({"filter": False, "maxima": {"window": "3"}})
+    assert (config.filter, config.maxima.window) == ("off", 3)

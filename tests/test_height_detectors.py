@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import shapely
+from scipy import ndimage
+from skimage.segmentation import watershed as reference_watershed
+
+from crownflow.config.settings import Config
+from crownflow.detectors.registry import DETECTORS
+from crownflow.layers.crowns import local_maxima, smooth, watershed
+from crownflow.layers.store import Layers
+from crownflow.survey.grid import Grid, regrid
+
+GRID = Grid(800_000, -10_000_000, 120, 100, 0.5)
+NAMES = ["maxima", "tophat", "silva"]
+
+
+def detect(name, chm, grid=GRID):
+    return DETECTORS[name].load()(Layers(grid, {"chm": chm.astype(np.float32)}), getattr(Config(), name))
+
+
+def rough_canopy(seed, shape=GRID.shape):
+    return (
+        (ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), 3) * 70 + 9).clip(0).astype(np.float32)
+    )
+
+
+def test_smoothing_agrees_with_scipy():
+    chm = rough_canopy(0)
+    np.testing.assert_allclose(
+        smooth(chm, 1.0, GRID), ndimage.gaussian_filter(chm, 2, truncate=3, mode="nearest"), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_maxima_agree_with_brute_force(seed):
+    surface = np.random.default_rng(seed).uniform(1, 20, (25, 30)).astype(np.float32)
+    cells = np.indices(surface.shape).reshape(2, -1).T
+    near = np.linalg.norm(cells[:, None] - cells, axis=2) <= 1.5 + 0.1 * surface.ravel()[:, None]
+    expected = cells[(near * surface.ravel()).max(axis=1) == surface.ravel()]
+    np.testing.assert_array_equal(local_maxima(surface, surface > 0, 1.5, 0.1), expected)
+
+
+def test_watershed_agrees_with_scikit_image():
+    surface = rough_canopy(1)
+    tops = local_maxima(surface, surface > 3, 3.0, 0.0)
+    markers = np.zeros(surface.shape, int)
+    markers[tuple(tops.T)] = np.arange(len(tops)) + 1
+    assert (
+        watershed(surface, surface > 1, tops) + 1 == reference_watershed(-surface, markers, mask=surface > 1)
+    ).mean() > 0.99
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_domes_are_found_at_their_places_and_sizes(name):
+    rows, cols = np.indices(GRID.shape)
+    truth = [(20, 20, 18, 4), (50, 80, 14, 3), (75, 30, 25, 5)]  # row, col, height, radius
+    chm = np.max(
+        [h * np.clip(1 - 0.4 * (np.hypot(rows - r, cols - c) / 2 / size) ** 2, 0, 1) for r, c, h, size in truth], axis=0
+    )
+    trees = detect(name, chm)
+    wider = (0.7 / 0.4) ** 0.5 if name == "silva" else 1  # the domes have their radius at 60% of their height
+    np.testing.assert_allclose(np.column_stack(GRID.row_col(trees.x, trees.y)), [t[:2] for t in truth], atol=1)
+    np.testing.assert_allclose(trees.height, [t[2] for t in truth], atol=0.01)
+    np.testing.assert_allclose(trees.diameter, [2 * t[3] * wider for t in truth], rtol=0.12)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("seed", range(3))
+def test_every_crown_is_valid_and_holds_its_point(name, seed):
+    trees = detect(name, rough_canopy(seed).round(seed - 1))
+    crowns = shapely.polygons(trees.corners)
+    assert len(trees) > 10
+    assert shapely.is_valid(crowns).all() and shapely.contains_xy(crowns, trees.x, trees.y).all()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_no_canopy_gives_no_trees(name):
+    assert len(detect(name, np.zeros(GRID.shape))) == len(detect(name, np.full(GRID.shape, np.nan))) == 0
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_tile_with_its_halo_gives_the_trees_of_the_whole(name):
+    whole, core = Grid(0, 0, 400, 400, 0.5), Grid(131, 150, 120, 100, 0.5)
+    chm = rough_canopy(4, whole.shape).round(1)
+    first, second = (detect(name, regrid(chm, whole, grid), grid) for grid in (whole, core.pad(96)))
+    first, second = (trees[core.bounds.holds(trees.x, trees.y)] for trees in (first, second))
+    assert len(first) > 10
+    np.testing.assert_allclose(first.corners, second.corners, atol=1e-3)
