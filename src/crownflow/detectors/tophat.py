@@ -27,7 +27,8 @@ def find_tops(layers: Layers, surface: np.ndarray, settings: Tophat) -> np.ndarr
     tops = tops[(layers["chm"][cells] >= settings.min_height) & ~bare]
     # Tops come highest first, so the second of a close pair is the lower.
     pairs = KDTree(tops).query_pairs(settings.suppression / layers.grid.pixel, output_type="ndarray")
-    return np.delete(tops, pairs[:, 1], axis=0)
+    tops = np.delete(tops, pairs[:, 1], axis=0)
+    return tops[np.lexsort(tops.T[::-1])]
 
 
 def detect(layers: Layers, settings: Tophat) -> Trees:

@@ -1,0 +1,1 @@
+"""Centres and crowns from height and imagery together, by one compact network."""

@@ -1,0 +1,58 @@
+"""From the network's planes to boxes and outlines."""
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional
+
+from crownflow.detectors.fusion.network import COVER, HEAT, MULTIPLE, SIDES, STRIDE
+from crownflow.inventory.table import DIRECTIONS
+from crownflow.learning.boxes import suppress
+from crownflow.learning.device import mixed_precision
+
+MIN_HEAT = 0.1
+MAX_IOU, MAX_INSIDE = 0.35, 0.75
+_VIEWS = [(), (2, 3), (2,), (3,)]  # the axes that each view flips
+
+
+@torch.inference_mode()
+def predict(network: nn.Module, values: np.ndarray, pixel: float, views: int = 1) -> np.ndarray:
+    """(6, row, col) heat, sides and cover, averaged over mirrored views."""
+    device = next(network.parameters()).device
+    rows, cols = values.shape[1:]
+    padding = (0, -cols % MULTIPLE, 0, -rows % MULTIPLE)
+    batch = functional.pad(torch.from_numpy(values).to(device).float(), padding, value=np.nan)[None]
+    total = torch.zeros(())
+    for axes in _VIEWS[:views]:
+        with mixed_precision(device):
+            out = network(batch.flip(axes), torch.tensor([pixel], device=device)).flip(axes)
+        left, right = (3, 1) if 3 in axes else (1, 3)
+        top, bottom = (4, 2) if 2 in axes else (2, 4)
+        total = total + out[0, [HEAT, left, top, right, bottom, COVER]].cpu()
+    total = total[:, : rows // STRIDE, : cols // STRIDE] / views
+    total[[HEAT, COVER]] = total[[HEAT, COVER]].sigmoid()
+    return total.numpy()
+
+
+def find_boxes(planes: np.ndarray, min_heat: float = MIN_HEAT) -> tuple[np.ndarray, np.ndarray]:
+    """Boxes in input pixels at the peaks of the heat, and that heat."""
+    heat = planes[HEAT]
+    peaks = functional.max_pool2d(torch.tensor(heat)[None], 3, 1, 1)[0].numpy() == heat
+    row, col = np.nonzero(peaks & (heat >= min_heat))
+    down, across = np.mgrid[-1:2, -1:2].reshape(2, -1)
+    rows, cols = (row[:, None] + down).clip(0, heat.shape[0] - 1), (col[:, None] + across).clip(0, heat.shape[1] - 1)
+    # The cells around a peak vote on its box.
+    votes = (np.stack([cols, rows] * 2) + 0.5) * STRIDE + planes[SIDES][:, rows, cols] * [[[-1]], [[-1]], [[1]], [[1]]]
+    weights = heat[rows, cols] ** 2
+    boxes, scores = ((votes * weights).sum(axis=2) / weights.sum(axis=1)).T, heat[row, col].astype(np.float64)
+    kept = suppress(boxes, scores, MAX_IOU, MAX_INSIDE)
+    return boxes[kept], scores[kept]
+
+
+def ray_shares(planes: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """(tree, ray) how far the crown reaches, as a share of the ellipse in its box."""
+    steps = np.linspace(0.7, 1.15, 10)
+    centre, half = (boxes[:, :2] + boxes[:, 2:]) / 2, (boxes[:, 2:] - boxes[:, :2]) / 2
+    places = centre[:, None, None] + half[:, None, None] * steps[:, None] * (DIRECTIONS * [1, -1])[:, None]
+    cols, rows = np.moveaxis((places // STRIDE).astype(int).clip(0, np.array(planes.shape[:0:-1]) - 1), 3, 0)
+    return steps[0] + np.ptp(steps) * np.minimum.accumulate(planes[COVER][rows, cols], axis=2).mean(axis=2)

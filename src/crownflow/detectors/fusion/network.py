@@ -1,0 +1,92 @@
+"""The fusion network: the first stages of a ResNet-18 with a second stem for height and NIR, and a light decoder."""
+
+import torch
+from torch import nn
+from torch.nn import functional
+
+STRIDE = 2  # input pixels in a cell of the output
+MULTIPLE = 16  # of pixels that a side must be
+HEAT, SIDES, COVER = 0, slice(1, 5), 5  # output planes; the sides are left, top, right and bottom
+NORMALISATION = {"colour_mean": 0.45, "colour_spread": 0.225, "height_scale": 12.0, "relief_scale": 2.0}
+
+
+def _conv(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
+
+
+def _unit(inputs: int, outputs: int, size: int = 3) -> nn.Sequential:
+    return nn.Sequential(_conv(inputs, outputs, size), nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
+
+
+class Block(nn.Module):
+    """Named as in torchvision, whose import would cost each job seconds, so that ImageNet weights load."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        stride = outputs // inputs
+        self.conv1, self.bn1 = _conv(inputs, outputs, 3, stride), nn.BatchNorm2d(outputs)
+        self.conv2, self.bn2 = _conv(outputs, outputs), nn.BatchNorm2d(outputs)
+        shortcut = [_conv(inputs, outputs, 1, stride), nn.BatchNorm2d(outputs)] if stride > 1 else []
+        self.downsample = nn.Sequential(*shortcut)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return (self.bn2(self.conv2(self.bn1(self.conv1(x)).relu_())) + self.downsample(x)).relu_()
+
+
+def features(values: torch.Tensor, pixel: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Colours at full size, and the rest at half size. What is missing is 0, as the padding is."""
+    red, green, blue = values[:, :3].unbind(1)
+    rgb = torch.stack([red, green, torch.where(blue.isnan(), (red + green) * 0.45, blue)], 1)
+    rgb = ((rgb - NORMALISATION["colour_mean"]) / NORMALISATION["colour_spread"]).nan_to_num_()
+    halved = functional.avg_pool2d(values, STRIDE)
+    red, green, blue, nir, height = halved.split(1, 1)
+    known = (~halved.isnan()).float()
+    level = torch.cat([height.nan_to_num(), known[:, 4:]], 1)
+    level = functional.avg_pool2d(functional.avg_pool2d(level, (7, 1), 1, (3, 0)), (1, 7), 1, (0, 3))
+    relief = height - level[:, :1] / level[:, 1:].clamp(min=1e-3)
+    planes = [
+        (nir - NORMALISATION["colour_mean"]) / NORMALISATION["colour_spread"],
+        3 * (nir - red) / (nir + red + 0.02),
+        8 * (green - red) / (green + red + 0.02),
+        height / NORMALISATION["height_scale"],
+        height.clamp(0, 3) / 1.5,
+        2 * torch.tanh(relief / NORMALISATION["relief_scale"]),
+        known[:, 1:],
+        torch.log2(pixel / 0.2).view(-1, 1, 1, 1) * known.amax(1, keepdim=True),
+    ]
+    return rgb, torch.cat(planes, 1).nan_to_num_()
+
+
+class FusionNetwork(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.conv1, self.bn1 = _conv(3, 64, 7, 2), nn.BatchNorm2d(64)
+        self.side = nn.Sequential(_unit(11, 16), _unit(16, 16))
+        self.join = _conv(16, 64, 3, 2)
+        nn.init.normal_(self.join.weight, std=0.02)
+        self.layer1 = nn.Sequential(Block(64, 64), Block(64, 64))
+        self.layer2 = nn.Sequential(Block(64, 128), Block(128, 128))
+        self.layer3 = nn.Sequential(Block(128, 256))
+        self.from3, self.from2, self.from1 = _unit(256, 64, 1), _unit(128, 64, 1), _unit(64, 64, 1)
+        self.from0 = _unit(64, 24, 1)
+        self.from_side = _conv(16, 24, 1)
+        self.up2, self.up1, self.up0 = _unit(64, 64), nn.Sequential(_unit(64, 48), _unit(48, 24, 1)), _unit(24, 24)
+        self.head = nn.Conv2d(24, 6, 1)
+        with torch.no_grad():
+            self.head.weight *= 0.3
+            self.head.bias.copy_(torch.tensor([-3.0, 0, 0, 0, 0, 0]))  # type: ignore[union-attr]
+
+    def forward(self, values: torch.Tensor, pixel: torch.Tensor) -> torch.Tensor:
+        """(batch, 6, rows / 2, cols / 2): logits of a centre, pixels to the four sides, and logits of a crown."""
+
+        def doubled(x: torch.Tensor) -> torch.Tensor:
+            return functional.interpolate(x, scale_factor=2, mode="bilinear")
+
+        rgb, others = (x.contiguous(memory_format=torch.channels_last) for x in features(values, pixel))
+        stem, side = self.bn1(self.conv1(rgb)).relu_(), self.side(others)
+        first = self.layer1(functional.max_pool2d(stem, 3, 2, 1) + self.join(side))
+        second = self.layer2(first)
+        x = self.up2(doubled(self.from3(self.layer3(second))) + self.from2(second))
+        x = self.up1(doubled(x) + self.from1(first))
+        out = self.head(self.up0(doubled(x) + self.from0(stem) + self.from_side(side))).float()
+        return torch.cat([out[:, :1], 10 * out[:, SIDES].clamp(-3, 2.5).exp(), out[:, COVER:]], 1)

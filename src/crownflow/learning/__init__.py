@@ -1,0 +1,1 @@
+"""Pseudo-labels, samples, networks, the one training loop and model files."""
