@@ -17,7 +17,7 @@ configfile: str(HERE / "config" / "config.yaml")
 
 
 plan = plan_or_exit(config, HERE / "scripts")
-settings = plan.config
+settings, learning = plan.config, plan.learning
 results = Path(settings.results)
 
 # Working inside the results keeps Snakemake's lock and records with them. A module leaves the folder alone.
@@ -33,10 +33,13 @@ wildcard_constraints:
     batch=r"-?\d+_-?\d+",
     group=r"[0-9a-f]+",
     detector="|".join(DETECTORS),
+    teacher="pseudo|labels",
 
 
 include: "rules/height.smk"
 include: "rules/masks.smk"
+include: "rules/labels.smk"
+include: "rules/train.smk"
 include: "rules/detect.smk"
 include: "rules/inventory.smk"
 include: "rules/evaluate.smk"
@@ -49,7 +52,13 @@ rule all:
         rules.report.output,
         rules.inventory.output,
         rules.mosaics.output,
+        model_files(plan.detector),
         rules.evaluate.output if plan.reference else [],
+
+
+onstart:
+    for warning in plan.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
 
 
 onsuccess:

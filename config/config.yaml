@@ -43,6 +43,16 @@ masks: # vegetation, shadow and buildings
   building_class: true # trust class 6 to mark roofs
   roof_returns: true # find roofs from their flatness and their single returns
 
+fusion: # the learned detector for height and imagery
+  steps: null # of each stage of training; null: by the amount of labels
+  held_back: 0.15 # share of the labelled plots kept for stopping and the threshold
+  threshold: null # lowest score of a tree; null: the model's own
+  min_height: 1.0 # m; lowest tree, where there is height data
+  adapt: "auto" # with model=auto, adapt the shipped weights on pseudo-labels: auto, on or off
+  adapt_steps: 200 # of that adaptation
+  scratch_steps: 600 # of training without shipped weights
+  views: 2 # mirrored views that are averaged; each costs as much as the first
+
 maxima: # local maxima with watershed crowns
   min_height: 3.0 # m; lowest tree
   smoothing: 0.3 # m; sigma of the Gaussian over the canopy; one pixel of a coarser raster

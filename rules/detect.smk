@@ -3,8 +3,8 @@ def detect_job(wildcards):
     return plan.tile_job(
         "detect",
         wildcards.batch,
-        ["chm", "dsm"],
-        modules=[detector.module],
+        detector.reads,
+        modules=[detector.module_name()],
         detector=detector.name,
         settings=getattr(settings, detector.key),
     )
@@ -18,6 +18,8 @@ rule detect:
         OUT + "work/trees/{detector}/{batch}.npz",
     log:
         OUT + "logs/detect/{detector}/{batch}.log",
+    wildcard_constraints:
+        detector=any_of(name for name in DETECTORS if not DETECTORS[name].learns),
     resources:
         mem_mb=lambda w, attempt: plan.memory(w.batch, 80) * attempt,
         runtime=lambda w, attempt: 10 * attempt,
@@ -25,3 +27,33 @@ rule detect:
         job=detect_job,
     script:
         "../scripts/detect.py"
+
+
+rule predict:
+    """The same, by a learned detector."""
+    input:
+        layers=layers_of,
+        alignment=lambda w: alignment_of(w.detector),
+        model=lambda w: model_files(w.detector) if w.detector in TRAINED else [],
+    output:
+        OUT + "work/trees/{detector}/{batch}.npz",
+    log:
+        OUT + "logs/predict/{detector}/{batch}.log",
+    wildcard_constraints:
+        detector=any_of(LEARNED),
+    threads: lambda w: plan.threads(w.batch, workflow.cores)
+    resources:
+        gpu=1,
+        mem_mb=lambda w, attempt: plan.memory(w.batch, 30, base=1900) * attempt,
+        runtime=lambda w, attempt: 30 * attempt,
+    params:
+        job=lambda w: learned_job(
+            "predict",
+            w.detector,
+            w.batch,
+            "inference",
+            model=learning.recipe(w.detector).plain(),
+            settings=getattr(settings, DETECTORS[w.detector].key).used_in("inference"),
+        ),
+    script:
+        "../scripts/predict.py"

@@ -46,5 +46,5 @@ rule height:
         "../scripts/height.py"
 
 
-def height_of(wildcards):
-    return expand(rules.height.output, batch=wildcards.batch) if plan.survey.height_kind else []
+def height_in(batch):
+    return expand(rules.height.output, batch=batch) if plan.survey.height_kind else []

@@ -16,8 +16,8 @@ rule thresholds:
 rule masks:
     """Indices, vegetation, buildings, roads and the canopy height model."""
     input:
-        height=height_of,
-        thresholds=rules.thresholds.output if plan.images else [],
+        height=lambda w: height_in(w.batch),
+        thresholds=rules.thresholds.output if plan.images and not learning.stored("thresholds.json") else [],
     output:
         directory(OUT + "rasters/masks/{batch}"),
     log:
@@ -27,14 +27,23 @@ rule masks:
         runtime=lambda w, attempt: 10 * attempt,
     params:
         job=lambda w: plan.tile_job(
-            "masks", w.batch, [*IMAGES, *VECTORS], settings=settings.masks, ready_chm=plan.survey.height_kind == "chm"
+            "masks",
+            w.batch,
+            [*IMAGES, *VECTORS],
+            settings=settings.masks,
+            thresholds=learning.stored("thresholds.json"),
+            ready_chm=plan.survey.height_kind == "chm",
         ),
     script:
         "../scripts/masks.py"
 
 
+def layers_in(batch):
+    return [*height_in(batch), *expand(rules.masks.output, batch=batch)]
+
+
 def layers_of(wildcards):
-    return [*height_of(wildcards), *expand(rules.masks.output, batch=wildcards.batch)]
+    return layers_in(wildcards.batch)
 
 
 rule mosaics:

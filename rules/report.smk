@@ -4,6 +4,8 @@ rule report:
         trees=rules.inventory.output.parquet,
         rasters=rules.mosaics.output,
         masks=expand(rules.masks.output, batch=plan.batches),
+        alignment=alignment_of(plan.detector),
+        model=model_files(plan.detector),
         scores=rules.evaluate.output if plan.reference else [],
     output:
         OUT + "report.html",

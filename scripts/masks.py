@@ -5,7 +5,7 @@ from crownflow.layers.store import write_layers
 from crownflow.planning.job import running
 
 with running(snakemake) as job, atomic_folder(snakemake.output[0]) as folder:
-    thresholds = read_json(snakemake.input.thresholds[0]) if snakemake.input.thresholds else {}
+    thresholds = read_json(snakemake.input.thresholds[0]) if snakemake.input.thresholds else job["thresholds"]
     covers = []
     for tile in job.tiles:
         layers = job.layers(tile, snakemake.input.height)

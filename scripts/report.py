@@ -2,6 +2,7 @@ from pathlib import Path
 
 from crownflow.files import read_json
 from crownflow.planning.job import running
+from crownflow.report.facts import model_facts
 from crownflow.report.page import write_report
 from crownflow.report.run import Run
 
@@ -21,6 +22,6 @@ with running(snakemake) as job:
         warnings=job["warnings"],
         canopy_m2=canopy * area / with_height if with_height else None,
         area_m2=area,
-        facts={},
+        facts=model_facts(snakemake.input.model, snakemake.input.alignment),
     )
     write_report(run, page)

@@ -15,7 +15,7 @@ NAMES = ["maxima", "tophat", "silva"]
 
 
 def detect(name, chm, grid=GRID):
-    return DETECTORS[name].load()(Layers(grid, {"chm": chm.astype(np.float32)}), getattr(Config(), name))
+    return DETECTORS[name].module().detect(Layers(grid, {"chm": chm.astype(np.float32)}), getattr(Config(), name))
 
 
 def rough_canopy(seed, shape=GRID.shape):

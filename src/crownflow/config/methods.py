@@ -1,6 +1,6 @@
 """The settings of each detector."""
 
-from crownflow.config.section import Section, setting
+from crownflow.config.section import Section, Switch, setting
 
 
 class Crowns(Section):
@@ -28,3 +28,19 @@ class Tophat(Crowns):
 class Silva(Maxima):
     crown_floor: float = setting(0.3, "cells below this share of the top's height are dropped", ge=0, lt=1)
     crown_factor: float = setting(0.6, "widest crown diameter, as a share of the tree's height", gt=0)
+
+
+class Learned(Section):
+    steps: int | None = setting(None, "of each stage of training; null: by the amount of labels", ge=1, le=1_000_000)
+    held_back: float = setting(0.15, "share of the labelled plots kept for stopping and the threshold", ge=0, le=0.5)
+    threshold: float | None = setting(None, "lowest score of a tree; null: the model's own", "inference", ge=0, le=1)
+    min_height: float = setting(1.0, "m; lowest tree, where there is height data", "inference", ge=0)
+
+
+class Fusion(Learned):
+    adapt: Switch = setting("auto", "with model=auto, adapt the shipped weights on pseudo-labels: auto, on or off")
+    adapt_steps: int = setting(200, "of that adaptation", ge=1, le=1_000_000)
+    scratch_steps: int = setting(600, "of training without shipped weights", ge=1, le=1_000_000)
+    views: int = setting(
+        2, "mirrored views that are averaged; each costs as much as the first", "training inference", ge=1, le=4
+    )

@@ -15,6 +15,12 @@ Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
+    def used_in(self, stage: str) -> dict[str, Any]:
+        """Of a learned method's settings, those that a stage reads. A change in the others does not rerun it."""
+        fields = type(self).model_fields
+        return {name: value for name, value in self if stage in fields[name].json_schema_extra["stages"]}  # type: ignore[index, operator]
 
-def setting(default: Any, description: str, **limits: Any) -> Any:
-    return Field(default, description=description, **limits)
+
+def setting(default: Any, description: str, stages: str = "training", **limits: Any) -> Any:
+    """`stages` matters for learned methods only: any of teaching, training and inference."""
+    return Field(default, description=description, json_schema_extra={"stages": stages}, **limits)

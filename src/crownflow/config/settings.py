@@ -4,11 +4,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
-from crownflow.config.methods import Maxima, Silva, Tophat
+from crownflow.config.methods import Fusion, Maxima, Silva, Tophat
 from crownflow.config.section import Section, Switch, Text, setting
 
 BAND_NAMES = ("red", "green", "blue", "nir", "alpha", "skip")
-DetectorName = Literal["auto", "maxima", "tophat", "silva"]
+DetectorName = Literal["auto", "maxima", "tophat", "silva", "fusion"]
 Patterns = Annotated[list[str] | None, BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
 
@@ -81,6 +81,7 @@ class Config(Section):
     inputs: Inputs = setting(Inputs(), "paths or globs that replace the survey's own layers")
     height: Height = setting(Height(), "terrain, surface and height models")
     masks: Masks = setting(Masks(), "vegetation, shadow and buildings")
+    fusion: Fusion = setting(Fusion(), "the learned detector for height and imagery")
     maxima: Maxima = setting(Maxima(), "local maxima with watershed crowns")
     tophat: Tophat = setting(Tophat(), "top-hat by reconstruction")
     silva: Silva = setting(Silva(), "each cell goes to the nearest top")

@@ -42,6 +42,7 @@ class Layers:
     files: dict[str, Path] = field(default_factory=dict)
     sources: list[Source] = field(default_factory=list)
     frame: Frame = field(default_factory=lambda: Frame(""))
+    core: Bounds | None = None  # trees outside it will be dropped, so a detector may skip them
 
     @classmethod
     def of_tile(
@@ -49,7 +50,7 @@ class Layers:
     ) -> "Layers":
         paths = [path for folder in folders for path in Path(folder).glob(f"{tile.name}.*.tif")]
         files = {path.name.split(".")[1]: path for path in paths}
-        return cls(Grid.covering(tile.padded, pixel), {}, files, sources, frame)
+        return cls(Grid.covering(tile.padded, pixel), {}, files, sources, frame, tile.core)
 
     def __contains__(self, name: str) -> bool:
         return name in self.arrays or name in self.files
@@ -93,3 +94,9 @@ class Layers:
         from crownflow.survey.rasters import read_colours
 
         return read_colours(self.images(grid.bounds), grid, self.frame)
+
+    def around(self, window: Bounds, margin: float) -> "Layers":
+        """The part near `window`, with that as its core."""
+        grid = self.grid.overlap(Grid.covering(window.buffer(margin), self.grid.pixel)) or self.grid
+        arrays = {name: self[name][self.grid.slices(grid)].copy() for name in {*self.files, *self.arrays}}
+        return Layers(grid, arrays, {}, self.sources, self.frame, window)

@@ -71,7 +71,9 @@ def random_crop(sample: Sample, side: int, rng: np.random.Generator, variation: 
     scale = zoom * variation.zoom ** rng.uniform(-1, 1)
     rows, cols = (round(side / scale * variation.zoom ** rng.uniform(-0.3, 0.3)) for _ in range(2))
     if len(sample.boxes) and rng.random() < 0.6:
-        x, y = sample.boxes[rng.integers(len(sample.boxes))].reshape(2, 2).mean(axis=0) + rng.uniform(-0.5, 0.5, 2) * rows
+        x, y = (
+            sample.boxes[rng.integers(len(sample.boxes))].reshape(2, 2).mean(axis=0) + rng.uniform(-0.5, 0.5, 2) * rows
+        )
     else:
         x, y = rng.uniform(0, [width, height])
     row, col = _start(rng, y, height, rows), _start(rng, x, width, cols)

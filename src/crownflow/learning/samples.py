@@ -57,7 +57,9 @@ def map_boxes(boxes: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def save_samples(path: PathLike, samples: Sequence[Sample]) -> None:
-    arrays = {f"{index}.{f.name}": getattr(sample, f.name) for index, sample in enumerate(samples) for f in fields(Sample)}
+    arrays = {
+        f"{index}.{f.name}": getattr(sample, f.name) for index, sample in enumerate(samples) for f in fields(Sample)
+    }
     with atomic(path) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
 

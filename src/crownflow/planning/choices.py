@@ -3,6 +3,8 @@
 from crownflow.config.settings import Config
 from crownflow.detectors.registry import DETECTORS
 from crownflow.errors import ConfigError
+from crownflow.learning.model_card import has_model
+from crownflow.planning.recipe import given_model
 from crownflow.survey.catalogue import Survey
 
 _NEEDS = {
@@ -18,8 +20,18 @@ def missing_layers(name: str, survey: Survey) -> list[str]:
     return [text for need, text in _NEEDS.items() if need in DETECTORS[name].needs and not has[need]]
 
 
+def _best(config: Config, survey: Survey) -> str:
+    """A model folder decides by what it holds. Otherwise, what measures best on such data."""
+    if folder := given_model(config):
+        held = [name for name, detector in DETECTORS.items() if detector.learns and has_model(folder, name)]
+        if held or not (folder / "thresholds.json").exists():
+            return "fusion" if "fusion" in held or not held else held[0]
+        return "maxima"
+    return "fusion" if survey.colours or config.labels or config.model == "scratch" else "maxima"
+
+
 def choose_detector(config: Config, survey: Survey) -> str:
-    name = "maxima" if config.detector == "auto" else config.detector
+    name = _best(config, survey) if config.detector == "auto" else config.detector
     if missing := missing_layers(name, survey):
         able = [other for other in DETECTORS if not missing_layers(other, survey)]
         raise ConfigError(

@@ -1,16 +1,21 @@
 """The script's side of a job: its params unpacked, its output in its log, and its errors without a traceback."""
 
+import ctypes
 import os
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from crownflow.errors import CrownflowError
+from crownflow.files import read_json
+from crownflow.inventory.table import Trees
 from crownflow.survey.frame import Frame
+from crownflow.survey.grid import Bounds
 from crownflow.survey.source import Source
 from crownflow.survey.tiling import Tile
 
@@ -18,6 +23,7 @@ if TYPE_CHECKING:
     from crownflow.config.section import Section
     from crownflow.layers.store import Layers
 
+WINDOW_MARGIN = 20.0  # metres
 ERROR_MARK = "\nError: "
 S = TypeVar("S", bound="Section")
 
@@ -25,6 +31,7 @@ S = TypeVar("S", bound="Section")
 @dataclass(frozen=True)
 class Job:
     params: dict[str, Any]
+    terminal: int = -1  # the descriptor that was stderr before the log took its place
 
     def __getitem__(self, key: str) -> Any:
         return self.params[key]
@@ -50,6 +57,29 @@ class Job:
 
         return Layers.of_tile(tile, folders, self.sources, self.frame, self["pixel"])
 
+    def trees(self, folders: list[str], detect: Callable[["Layers"], Trees]) -> Trees:
+        """Each tile keeps the trees whose point lies in its core."""
+        found = ((tile, detect(self.layers(tile, folders))) for tile in self.tiles)
+        return Trees.join([trees[tile.core.holds(trees.x, trees.y)] for tile, trees in found])
+
+    def progress(self, line: str) -> None:
+        """For the log, and for whoever watches the run."""
+        print(line, flush=True)
+        with suppress(OSError):
+            os.write(self.terminal, f"{line}\n".encode())
+
+    def windows(self, folders: list[str]) -> Iterator[tuple["Layers", Bounds, int]]:
+        """The layers around each training window, the window, and the number of its plot."""
+        for index, rows in groupby(sorted(self["windows"]), key=lambda row: row[0]):
+            layers = self.layers(self.tiles[index], folders)
+            for _, plot, *bounds in rows:
+                yield layers.around(Bounds(*bounds), WINDOW_MARGIN), Bounds(*bounds), plot
+
+    def shift(self, measured: list[str]) -> tuple[float, float]:
+        """From the height data to the image: as measured in this run, or as the pinned model has it."""
+        east, north = read_json(measured[0])["applied_m"] if measured else self["shift"]
+        return east, north
+
 
 def _cause(error: Exception) -> str:
     if isinstance(error, CrownflowError):
@@ -62,13 +92,23 @@ def _cause(error: Exception) -> str:
     return f"A fault in Crownflow ({type(error).__name__}: {error}). Please report it, with the log."
 
 
+def keep_freed_memory() -> None:
+    """glibc hands each large array back to the kernel, which then clears every page again for the next."""
+    trim_threshold, mmap_threshold = -1, -3
+    with suppress(OSError, AttributeError, TypeError):
+        for option in (trim_threshold, mmap_threshold):
+            ctypes.CDLL(None).mallopt(option, 256 << 20)
+
+
 @contextmanager
 def running(snakemake: Any) -> Iterator[Job]:
+    terminal = os.dup(sys.stderr.fileno())
     with Path(snakemake.log[0]).open("w", encoding="utf-8") as log:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(log.fileno(), stream.fileno())
+    keep_freed_memory()
     try:
-        yield Job(snakemake.params.job)
+        yield Job(snakemake.params.job, terminal)
     except Exception as error:
         print(ERROR_MARK + _cause(error), file=sys.stderr)
         sys.exit(1)

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from crownflow.config.section import Section
 from crownflow.config.settings import Config
@@ -20,6 +20,9 @@ from crownflow.survey.catalogue import Survey
 from crownflow.survey.grid import Bounds
 from crownflow.survey.source import IMAGES, KINDS, Source
 from crownflow.survey.tiling import CONTEXT, Tile, batches
+
+if TYPE_CHECKING:
+    from crownflow.planning.learning import Learning
 
 MAX_POINTS_PER_JOB = 20_000_000
 
@@ -32,6 +35,17 @@ class Plan:
     reference: Path | None
     scripts: Path
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def detectors(self) -> list[str]:
+        """All that this run may be asked for."""
+        return [self.detector]
+
+    @cached_property
+    def learning(self) -> "Learning":
+        from crownflow.planning.learning import Learning
+
+        return Learning(self)
 
     @cached_property
     def batches(self) -> dict[str, list[Tile]]:
@@ -114,6 +128,14 @@ class Plan:
 
     def tile_job(self, script: str, batch: str, kinds: Iterable[str] = KINDS, **more: Any) -> dict[str, Any]:
         return self.job(script, tiles=self.batches[batch], sources=self.near(batch, *kinds), **more)
+
+    @cached_property
+    def area(self) -> float:
+        return sum(tile.core.area for tile in self.tiles)
+
+    def threads(self, batch: str, cores: int) -> int:
+        """The batch's share of the cores, so that a survey of one tile uses them too."""
+        return max(1, min(8, round(cores * sum(tile.core.area for tile in self.batches[batch]) / self.area)))
 
     def memory(self, batch: str, bytes_per_cell: int, base: int = 500) -> int:
         """Megabytes for a job on the largest tile of a batch."""

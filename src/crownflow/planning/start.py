@@ -23,7 +23,9 @@ def _with_demo(config: Config) -> Config:
 
         print(f"No `data` was given, so this runs the demo. Generating {folder}", file=sys.stderr)
         write_demo(folder)
-    return config.model_copy(update={"data": str(folder)})
+    # The demo shows the whole chain: pseudo-labels, training and inference.
+    fusion = config.fusion.model_copy(update={"adapt": "on"} if config.fusion.adapt == "auto" else {})
+    return config.model_copy(update={"data": str(folder), "fusion": fusion})
 
 
 def check_results(config: Config) -> None:
@@ -52,7 +54,9 @@ def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
     check_results(config)
     config = _with_demo(config)
     survey = open_survey(config, Path(config.results, "work", "headers.json"))
-    return Plan(config, survey, choose_detector(config, survey), _find_reference(config), scripts, survey.notes)
+    plan = Plan(config, survey, choose_detector(config, survey), _find_reference(config), scripts, list(survey.notes))
+    plan.warnings.extend(plan.learning.check(plan.detector))
+    return plan
 
 
 def plan_or_exit(values: Mapping[str, Any], scripts: Path) -> Plan:

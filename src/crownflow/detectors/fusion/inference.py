@@ -1,0 +1,79 @@
+"""The trees of a tile, by a trained fusion network."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn.utils.fusion import fuse_conv_bn_eval
+
+from crownflow.config.methods import Fusion
+from crownflow.detectors.fusion.decoding import find_boxes, predict, ray_shares
+from crownflow.detectors.fusion.network import MULTIPLE, FusionNetwork
+from crownflow.inventory.table import Trees
+from crownflow.layers.crowns import star_outlines
+from crownflow.layers.store import Layers
+from crownflow.learning.boxes import centres
+from crownflow.learning.device import pick_device
+from crownflow.learning.held_back import calibrated
+from crownflow.learning.model_card import ModelCard, read_card
+from crownflow.learning.placing import with_heights
+from crownflow.learning.samples import CHANNELS, HEIGHT, Shift, map_boxes, stack
+from crownflow.learning.weights import load_weights
+from crownflow.survey.grid import Grid
+
+BLOCK, MARGIN = 1264, 80  # pixels; beyond the margin the network sees next to nothing
+BARE_GROUND = 1.0  # metres; a block with nothing higher is skipped
+
+
+def _fold_norms(module: nn.Module) -> None:
+    """Merges each batch normalisation into the convolution that was declared just before it."""
+    children = list(module.named_children())
+    for (name, conv), (norm_name, norm) in zip(children, children[1:]):  # noqa: RUF007
+        if isinstance(conv, nn.Conv2d) and isinstance(norm, nn.BatchNorm2d):
+            setattr(module, name, fuse_conv_bn_eval(conv, norm))
+            setattr(module, norm_name, nn.Identity())
+    for child in module.children():
+        _fold_norms(child)
+
+
+@dataclass(frozen=True)
+class Model:
+    network: nn.Module
+    card: ModelCard
+    pixel: float
+    shift: Shift
+
+
+def load_model(folder: Path, pixel: float, shift: Shift) -> Model:
+    network = FusionNetwork().eval()
+    load_weights(folder, network, "fusion")
+    _fold_norms(network)
+    network.to(pick_device(), memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return Model(network, read_card(folder, "fusion"), pixel, shift)
+
+
+def _trees_in(layers: Layers, grid: Grid, settings: Fusion, model: Model) -> Trees:
+    values = stack(layers, grid, model.shift)
+    values[[name not in model.card.layers for name in CHANNELS]] = np.nan
+    seen = ~np.isnan(values[0]) | ~np.isnan(values[HEIGHT])
+    if not (seen & ~(values[HEIGHT] < BARE_GROUND)).any():
+        return Trees.empty()
+    planes = predict(model.network, values, grid.pixel, settings.views)
+    boxes, heat = find_boxes(planes)
+    on_map, score = map_boxes(boxes, grid), calibrated(heat, model.card.calibration)
+    x, y = centres(on_map).T
+    trees = Trees(x, y, np.full(len(x), np.nan), score, star_outlines(ray_shares(planes, boxes))).fitted_to(on_map)
+    threshold = model.card.threshold if settings.threshold is None else settings.threshold
+    return trees[(score >= threshold) & seen[grid.row_col(x, y)]]
+
+
+def detect(layers: Layers, settings: Fusion, model: Model) -> Trees:
+    # Every grid starts on a multiple of the network's coarsest step, so all tiles see a tree alike.
+    whole = Grid.covering(layers.grid.bounds, model.pixel, multiple=MULTIPLE)
+    parts = []
+    for block in Grid.covering(layers.core or layers.grid.bounds, model.pixel, multiple=MULTIPLE).blocks(BLOCK):
+        trees = _trees_in(layers, block.pad(MARGIN).overlap(whole) or block, settings, model)
+        parts.append(trees[block.bounds.holds(trees.x, trees.y)])
+    return with_heights(Trees.join(parts), layers, model.shift, settings.min_height)

@@ -1,0 +1,69 @@
+"""What a stored model says of itself. It needs no torch, so the plan can check a model before any job."""
+
+import hashlib
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from crownflow.errors import ModelError
+from crownflow.files import read_json, write_json
+
+FORMAT_VERSION = 1
+SHIPPED = Path(__file__).parents[1] / "shipped"
+
+
+class ModelCard(BaseModel):
+    """METHOD.json, beside the weights in METHOD.safetensors."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    format_version: int = FORMAT_VERSION
+    method: str
+    layers: list[str]  # the channels that it was trained on
+    pixels_m: list[Annotated[float, Field(ge=0.05, le=2)]] = Field(min_length=1)
+    normalisation: dict[str, float] = {}
+    calibration: tuple[float, float] = (1.0, 0.0)  # slope and offset, from the logit of a raw score to that of a hit
+    threshold: float = Field(0.5, ge=0, le=1)
+    architecture: dict[str, Any] = {}
+    origin: list[str] = []  # what it learned from, in order
+    labelled_ground: list[tuple[float, float, float, float]] = []  # where people's labels lay; west, south, east, north
+    history: dict[str, list[dict[str, float]]] = {}  # the training curve of each stage
+
+    def changed(self, **values: Any) -> "ModelCard":
+        return ModelCard(**self.model_dump() | values)
+
+    def write(self, folder: Path) -> None:
+        write_json(folder / f"{self.method}.json", self.model_dump(), indent=None)
+
+
+def weights_path(folder: Path, method: str) -> Path:
+    return folder / f"{method}.safetensors"
+
+
+def has_model(folder: Path, method: str) -> bool:
+    return (folder / f"{method}.json").is_file()
+
+
+def read_card(folder: Path, method: str) -> ModelCard:
+    path = folder / f"{method}.json"
+    if not path.is_file() or not weights_path(folder, method).is_file():
+        raise ModelError(
+            f"{folder}: it holds no {method} model ({path.name} with {method}.safetensors). Set `model` to the "
+            f"model/ folder of a run with detector={method}."
+        )
+    try:
+        stored = read_json(path)
+        if stored["format_version"] > FORMAT_VERSION:
+            raise ModelError(
+                f"{path}: a later Crownflow wrote it (format {stored['format_version']}). Upgrade Crownflow."
+            )
+        return ModelCard(**stored)
+    except (ValueError, KeyError, TypeError) as error:
+        cause = f"{error.errors()[0]['loc']} is wrong" if isinstance(error, ValidationError) else error
+        raise ModelError(f"{path}: it is damaged ({cause}). Copy the model folder again, or train again.") from error
+
+
+def fingerprint(folder: Path, method: str) -> str:
+    content = (folder / f"{method}.json").read_bytes() + weights_path(folder, method).read_bytes()
+    return hashlib.sha256(content).hexdigest()[:16]

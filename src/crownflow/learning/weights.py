@@ -1,0 +1,30 @@
+"""A network's weights as safetensors, which hold numbers and never code."""
+
+from pathlib import Path
+
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save
+from torch import nn
+
+from crownflow.errors import ModelError
+from crownflow.files import atomic
+from crownflow.learning.model_card import ModelCard, weights_path
+
+
+def save_model(folder: Path, network: nn.Module, card: ModelCard) -> None:
+    """Kernels are stored in half precision, which halves the file and changes no tree."""
+    tensors = {name: value.cpu().contiguous() for name, value in network.state_dict().items()}
+    with atomic(weights_path(folder, card.method)) as draft:
+        draft.write_bytes(save({name: value.half() if value.ndim > 1 else value for name, value in tensors.items()}))
+    card.write(folder)
+
+
+def load_weights(folder: Path, network: nn.Module, method: str) -> None:
+    path = weights_path(folder, method)
+    try:
+        network.load_state_dict(load_file(path))
+    except (OSError, SafetensorError, RuntimeError) as error:
+        raise ModelError(
+            f"{path}: these weights are damaged, or are not those of {method} ({str(error)[:200]}). "
+            "Copy the model folder again, or train again."
+        ) from error
