@@ -8,6 +8,7 @@ model: "auto" # auto, shipped, scratch, or an earlier run's model/ folder
 filter: "auto" # the filter for roofs and other non-trees: auto, on or off
 reference: null # trees to score against; null: reference.* in the survey
 match_distance: 6.0 # m; a point counts as found within this
+species: null # trees with a `species` column, from which to learn species
 crs: null # for files that state none and have no neighbour to take it from
 bands: null # band order such as nir,red,green, or orders by glob
 wavelengths: null # nm; of a cube's bands, if it states none
@@ -48,10 +49,10 @@ fusion: # the learned detector for height and imagery
   held_back: 0.15 # share of the labelled plots kept for stopping and the threshold
   threshold: null # lowest score of a tree; null: the model's own
   min_height: 1.0 # m; lowest tree, where there is height data
-  adapt: "auto" # with model=auto, adapt the shipped weights on pseudo-labels: auto, on or off
+  adapt: "auto" # on: adapt the starting weights on pseudo-labels; auto: only where that measures better
   adapt_steps: 200 # of that adaptation
   scratch_steps: 600 # of training without shipped weights
-  views: 2 # mirrored views that are averaged; each costs as much as the first
+  views: 2 # mirrored and zoomed views that are averaged; more take longer
 
 maxima: # local maxima with watershed crowns
   min_height: 3.0 # m; lowest tree
@@ -84,6 +85,18 @@ silva: # each cell goes to the nearest top
   window: 2.2 # m; diameter of the search window at height 0 (the treetop paper: 2.1)
   window_growth: 0.06 # m/m; what each metre of height adds to it; 0 fixes it
   crown_factor: 0.6 # widest crown diameter, as a share of the tree's height
+
+dome: # domes fitted to the canopy
+
+street: # street trees by a marked point process
+
+region_growing: # crowns grown from the highest cells
+
+cnn_filter: # the filter for roofs and other non-trees
+
+rows: # street trees, their rows and their gaps
+
+classifier: # learning species
 
 evaluation: # scoring against the reference
   match: "auto" # auto: iou for reference crowns, distance for points; crown: point in crown

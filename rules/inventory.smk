@@ -1,7 +1,9 @@
 rule inventory:
     """All trees in one GeoPackage and one GeoParquet file."""
     input:
-        trees=expand(rules.detect.output, detector=plan.detector, batch=plan.batches),
+        trees=kept_trees(plan.detector),
+        columns=[*row_columns(), *species_columns()],
+        layers=[*rejected_layers(), *row_layers()],
     output:
         gpkg=OUT + "trees.gpkg",
         parquet=OUT + "trees.parquet",

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # test files run side by side
+
 
 @pytest.fixture(scope="session")
 def real_data():
@@ -19,3 +21,32 @@ def small_demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo") / "survey"
     write_demo(folder, side=80)
     return folder
+
+
+@pytest.fixture(scope="session")
+def demo_layers(small_demo, tmp_path_factory):
+    """All layers of the small demo as one tile, made without the workflow."""
+    from crownflow.config.loading import load_config
+    from crownflow.layers.height import height_layers
+    from crownflow.layers.indices import fit_thresholds
+    from crownflow.layers.masks import mask_layers
+    from crownflow.layers.point_grids import reduce_lidar
+    from crownflow.layers.store import Layers
+    from crownflow.survey.catalogue import open_survey
+    from crownflow.survey.grid import Bounds, Grid
+
+    config = load_config({"data": small_demo})
+    survey, points = open_survey(config), tmp_path_factory.mktemp("points") / "points.zip"
+    grid = Grid.covering(Bounds(*survey.of("imagery")[0].bounds), 0.5)
+    reduce_lidar(survey.of("lidar"), survey.frame, 0.5, points)
+    heights = height_layers(grid.bounds, survey.sources, survey.frame, config.height, point_grids=[points])
+    layers = Layers(grid, heights, sources=survey.sources, frame=survey.frame)
+    layers.arrays |= mask_layers(layers, fit_thresholds(survey.of("imagery"), survey.frame, 0.5), config.masks)
+    return layers
+
+
+@pytest.fixture(scope="session")
+def demo_truth(small_demo, demo_layers):
+    from crownflow.survey.annotations import read_annotations
+
+    return read_annotations(small_demo / "reference.gpkg", demo_layers.frame)

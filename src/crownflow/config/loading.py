@@ -12,7 +12,7 @@ from crownflow.config.section import Section
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
 
-PATH_KEYS = ("data", "results", "reference", "labels")
+PATH_KEYS = ("data", "results", "reference", "labels", "species")
 MODEL_WORDS = ("auto", "shipped", "scratch")
 
 

@@ -38,9 +38,9 @@ class Learned(Section):
 
 
 class Fusion(Learned):
-    adapt: Switch = setting("auto", "with model=auto, adapt the shipped weights on pseudo-labels: auto, on or off")
+    adapt: Switch = setting("auto", "on: adapt the starting weights on pseudo-labels; auto: only where that measures better")
     adapt_steps: int = setting(200, "of that adaptation", ge=1, le=1_000_000)
     scratch_steps: int = setting(600, "of training without shipped weights", ge=1, le=1_000_000)
     views: int = setting(
-        2, "mirrored views that are averaged; each costs as much as the first", "training inference", ge=1, le=4
+        2, "mirrored and zoomed views that are averaged; more take longer", "training inference", ge=1, le=4
     )

@@ -4,11 +4,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
+from crownflow.config.classifier import Classifier
+from crownflow.config.cnn_filter import CnnFilter
+from crownflow.config.dome import Dome, RegionGrowing
+from crownflow.config.streets import Rows, Street
 from crownflow.config.methods import Fusion, Maxima, Silva, Tophat
 from crownflow.config.section import Section, Switch, Text, setting
 
 BAND_NAMES = ("red", "green", "blue", "nir", "alpha", "skip")
-DetectorName = Literal["auto", "maxima", "tophat", "silva", "fusion"]
+DetectorName = Literal["auto", "maxima", "tophat", "silva", "dome", "street", "region-growing", "fusion"]
 Patterns = Annotated[list[str] | None, BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
 
@@ -73,6 +77,7 @@ class Config(Section):
     filter: Switch = setting("auto", "the filter for roofs and other non-trees: auto, on or off")
     reference: Text | None = setting(None, "trees to score against; null: reference.* in the survey")
     match_distance: float = setting(6.0, "m; a point counts as found within this", gt=0)
+    species: Text | None = setting(None, "trees with a `species` column, from which to learn species")
     crs: Text | None = setting(None, "for files that state none and have no neighbour to take it from")
     bands: str | dict[str, str] | None = setting(None, "band order such as nir,red,green, or orders by glob")
     wavelengths: list[Annotated[float, Field(gt=0)]] | None = setting(None, "nm; of a cube's bands, if it states none")
@@ -85,6 +90,12 @@ class Config(Section):
     maxima: Maxima = setting(Maxima(), "local maxima with watershed crowns")
     tophat: Tophat = setting(Tophat(), "top-hat by reconstruction")
     silva: Silva = setting(Silva(), "each cell goes to the nearest top")
+    dome: Dome = setting(Dome(), "domes fitted to the canopy")
+    street: Street = setting(Street(), "street trees by a marked point process")
+    region_growing: RegionGrowing = setting(RegionGrowing(), "crowns grown from the highest cells")
+    cnn_filter: CnnFilter = setting(CnnFilter(), "the filter for roofs and other non-trees")
+    rows: Rows = setting(Rows(), "street trees, their rows and their gaps")
+    classifier: Classifier = setting(Classifier(), "learning species")
     evaluation: Evaluation = setting(Evaluation(), "scoring against the reference")
 
     @field_validator("bands", mode="before")

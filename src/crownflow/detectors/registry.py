@@ -50,6 +50,9 @@ DETECTORS = {
         Detector("maxima", HEIGHT),
         Detector("tophat", HEIGHT),
         Detector("silva", HEIGHT),
+        Detector("dome", HEIGHT),
+        Detector("street", frozenset(), ("chm", "dsm", "roads")),
+        Detector("region-growing", HEIGHT, ("chm", "dsm", "roads")),
         Detector("fusion", frozenset(), _WITH_IMAGES, pixels=(0.2, 0.4)),
     ]
 }

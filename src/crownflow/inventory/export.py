@@ -1,7 +1,7 @@
 """The inventory as GeoPackage and GeoParquet, streamed so that memory does not grow with the survey."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +14,7 @@ from pyproj import CRS
 from crownflow import __version__
 from crownflow.files import atomic
 from crownflow.inventory.columns import ATTRIBUTES, GEOMETRIES, batch_of, type_of
+from crownflow.inventory.parts import Parts
 from crownflow.inventory.table import Trees
 from crownflow.survey.frame import Frame
 
@@ -22,18 +23,18 @@ BATCH_ROWS = 32_768
 LAYERS = {"trees": ("geometry", "Point"), "crowns": ("crown", "Polygon")}
 
 
-def _survey_parts(parts: list[Path]) -> tuple[int, dict[str, pa.DataType]]:
+def _survey_parts(parts: Iterable[Trees]) -> tuple[int, dict[str, pa.DataType]]:
     """The count, and every attribute that any part has."""
     count, attributes = 0, dict(ATTRIBUTES)
-    for trees in filter(len, map(Trees.load, parts)):
+    for trees in filter(len, parts):
         count += len(trees)
         for name, values in trees.extra.items():
             attributes.setdefault(name, type_of(values))
     return count, attributes
 
 
-def _batches(parts: list[Path], schema: pa.Schema, frame: Frame, detector: str) -> Iterator[pa.RecordBatch]:
-    for trees in map(Trees.load, parts):
+def _batches(parts: Iterable[Trees], schema: pa.Schema, frame: Frame, detector: str) -> Iterator[pa.RecordBatch]:
+    for trees in parts:
         for start in range(0, len(trees), BATCH_ROWS):
             yield batch_of(trees[start : start + BATCH_ROWS], schema, frame.unit, detector)
 
@@ -66,8 +67,28 @@ def _without_disk_syncs() -> Iterator[None]:
         pyogrio.set_gdal_config_options({option: before})
 
 
-def write_inventory(parts: list[Path], frame: Frame, detector: str, gpkg: Path, parquet: Path) -> int:
-    """Write the trees of all `parts`, which are files of `Trees.save`, in their order. Returns their number."""
+def _copy_layers(source: Path, target: Path) -> None:
+    for layer, kind in pyogrio.list_layers(source):
+        with pyogrio.open_arrow(source, layer=layer, use_pyarrow=True) as (about, reader):
+            place = {"geometry_name": about["geometry_name"], "geometry_type": kind, "crs": about["crs"]}
+            pyogrio.write_arrow(reader, target, layer=layer, driver="GPKG", layer_metadata=METADATA, **place)
+
+
+def write_inventory(
+    files: list[Path],
+    frame: Frame,
+    detector: str,
+    gpkg: Path,
+    parquet: Path,
+    *,
+    columns: Sequence[Path] = (),
+    layers: Sequence[Path] = (),
+) -> int:
+    """Write the trees of all `files` of `Trees.save`, in their order. Returns their number.
+
+    `columns` are files of `save_columns` to join, and `layers` are GeoPackages whose layers are added.
+    """
+    parts = Parts(files, columns)
     count, attributes = _survey_parts(parts)
     whole = pa.schema(attributes | GEOMETRIES, METADATA | {"geo": _geo_metadata(frame)})
     with (
@@ -91,5 +112,7 @@ def write_inventory(parts: list[Path], frame: Frame, detector: str, gpkg: Path, 
                 dataset_options={"VERSION": "1.3"},  # QGIS on GDAL before 3.7 warns of 1.4
                 layer_options={"GEOMETRY_NAME": "geom", "SPATIAL_INDEX": "YES"},
             )
+        for source in layers:
+            _copy_layers(source, gpkg_draft)
         parquet_done.result()
     return count

@@ -61,7 +61,7 @@ class Verdicts:
         return round(float(slope), 3), round(float(offset), 3)
 
     def threshold(self) -> float:
-        """Of calibrated scores. F1 is highest at half its own value (Lipton et al. 2014), which is steadier than a search."""
+        """For calibrated scores, F1 is highest at half its own value. That is steadier than a search."""
         best = max((self.f1(level) for level in np.arange(0.1, 0.9, 0.02)), default=0)
         return round(float(np.clip(best / 2, 0.2, 0.5)), 3)
 

@@ -37,7 +37,8 @@ class Learning:
     @cached_property
     def pinned(self) -> Path | None:
         """The model folder from which everything comes, when nothing is fitted."""
-        return None if self.plan.config.labels else given_model(self.plan.config)
+        config = self.plan.config
+        return None if config.labels or config.fusion.adapt == "on" else given_model(config)
 
     def stored(self, name: str) -> dict[str, Any] | None:
         """A JSON file of the pinned model."""
@@ -115,7 +116,7 @@ class Learning:
                 )
             if plan.reference and self._is_scored(self.labels.plots):
                 warnings.append(
-                    f"THE SCORES ARE TOO HIGH: the labels and the reference ({plan.reference.name}) cover the same ground, "
+                    f"THE SCORES ARE TOO HIGH: the labels and {plan.reference.name} cover the same ground, "
                     "so the model is scored on trees that it was trained on. Score it on other plots."
                 )
         if recipe.card:

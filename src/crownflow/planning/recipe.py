@@ -25,7 +25,7 @@ class Recipe:
     fingerprint: str | None = None
 
     def plain(self) -> dict[str, str | float | None]:
-        return {"start": self.start and str(self.start), "fingerprint": self.fingerprint, "pixel": self.pixel}
+        return {"start": str(self.start) if self.start else None, "fingerprint": self.fingerprint, "pixel": self.pixel}
 
 
 def given_model(config: Config) -> Path | None:
@@ -62,7 +62,7 @@ def make_recipe(detector: Detector, config: Config, survey: Survey) -> Recipe:
         start = SHIPPED
     if start == SHIPPED and not has_model(SHIPPED, detector.name):
         raise ModelError(f"model=shipped: no weights ship for detector={detector.name}. Use model=auto.")
-    adapt = config.model == "auto" and getattr(getattr(config, detector.key), "adapt", "off") == "on"
+    adapt = getattr(getattr(config, detector.key), "adapt", "off") == "on"
     pseudo = bool(survey.height_kind) and (start is None or adapt)
     teachers = (PSEUDO,) * pseudo + (LABELS,) * bool(config.labels)
     if start is None and not teachers:
@@ -72,9 +72,9 @@ def make_recipe(detector: Detector, config: Config, survey: Survey) -> Recipe:
         )
     if teachers and start and start.resolve() == Path(config.results, "model").resolve():
         raise ConfigError(f"{start}: training would overwrite the model that it starts from. Choose other `results`.")
-    card = start and read_card(start, detector.name)
+    card = read_card(start, detector.name) if start else None
     if start and card:
         _check_fit(start, card, survey)
     wanted = (_image_pixel(survey) or 0.2) * 0.85
     pixel = min(card.pixels_m if card else detector.pixels, key=lambda pixel: abs(math.log(pixel / wanted)))
-    return Recipe(start, teachers, pixel, card, start and fingerprint(start, detector.name))
+    return Recipe(start, teachers, pixel, card, fingerprint(start, detector.name) if start else None)

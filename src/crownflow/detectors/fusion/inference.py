@@ -9,8 +9,8 @@ from torch import nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from crownflow.config.methods import Fusion
-from crownflow.detectors.fusion.decoding import find_boxes, predict, ray_shares
-from crownflow.detectors.fusion.network import MULTIPLE, FusionNetwork
+from crownflow.detectors.fusion.decoding import ALIGNMENT, find_boxes, predict, ray_shares
+from crownflow.detectors.fusion.network import FusionNetwork
 from crownflow.inventory.table import Trees
 from crownflow.layers.crowns import star_outlines
 from crownflow.layers.store import Layers
@@ -23,7 +23,7 @@ from crownflow.learning.samples import CHANNELS, HEIGHT, Shift, map_boxes, stack
 from crownflow.learning.weights import load_weights
 from crownflow.survey.grid import Grid
 
-BLOCK, MARGIN = 1264, 80  # pixels; beyond the margin the network sees next to nothing
+BLOCK, MARGIN = 1296, 96  # pixels; beyond the margin the network sees next to nothing
 BARE_GROUND = 1.0  # metres; a block with nothing higher is skipped
 
 
@@ -71,9 +71,9 @@ def _trees_in(layers: Layers, grid: Grid, settings: Fusion, model: Model) -> Tre
 
 def detect(layers: Layers, settings: Fusion, model: Model) -> Trees:
     # Every grid starts on a multiple of the network's coarsest step, so all tiles see a tree alike.
-    whole = Grid.covering(layers.grid.bounds, model.pixel, multiple=MULTIPLE)
+    whole = Grid.covering(layers.grid.bounds, model.pixel, multiple=ALIGNMENT)
     parts = []
-    for block in Grid.covering(layers.core or layers.grid.bounds, model.pixel, multiple=MULTIPLE).blocks(BLOCK):
+    for block in Grid.covering(layers.core or layers.grid.bounds, model.pixel, multiple=ALIGNMENT).blocks(BLOCK):
         trees = _trees_in(layers, block.pad(MARGIN).overlap(whole) or block, settings, model)
         parts.append(trees[block.bounds.holds(trees.x, trees.y)])
     return with_heights(Trees.join(parts), layers, model.shift, settings.min_height)

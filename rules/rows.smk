@@ -1,0 +1,6 @@
+def row_columns():
+    return []
+
+
+def row_layers():
+    return []

@@ -1,0 +1,5 @@
+from crownflow.config.section import Section
+
+
+class Classifier(Section):
+    pass

@@ -1,0 +1,9 @@
+from crownflow.config.section import Section
+
+
+class Dome(Section):
+    pass
+
+
+class RegionGrowing(Section):
+    pass

@@ -1,0 +1,54 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import shapely
+
+from crownflow.config.methods import Fusion
+from crownflow.config.settings import Evaluation
+from crownflow.detectors.fusion.decoding import find_boxes
+from crownflow.detectors.fusion.inference import detect, load_model
+from crownflow.detectors.fusion.loss import targets
+from crownflow.detectors.fusion.teacher import teach
+from crownflow.evaluation.scoring import evaluate
+from crownflow.layers.store import Layers
+from crownflow.learning.boxes import best_partners
+from crownflow.learning.crops import Crop
+from crownflow.learning.label_files import read_labels, write_labels
+from crownflow.learning.model_card import SHIPPED
+
+
+@pytest.fixture(scope="module")
+def model():
+    return load_model(SHIPPED, 0.2, (0, 0))
+
+
+def test_decoding_the_targets_gives_the_labels_back():
+    boxes = np.array([[4, 6, 24, 30], [30, 30, 61, 55], [41, 4, 51, 14]], np.float32)
+    planes = targets(Crop(None, np.ones((64, 64), bool), np.zeros((64, 64)), boxes, np.ones((3, 2)), 0.2))
+    found, _ = find_boxes(planes[[0, 2, 3, 4, 5, 7]])
+    np.testing.assert_allclose(found[np.argsort(found[:, 0])], boxes, atol=0.01)
+
+
+@pytest.mark.parametrize(("has", "floor"), [("both", 0.8), ("image", 0.6), ("height", 0.7), ("half an image", 0.7)])
+def test_the_shipped_weights_use_whatever_exists(demo_layers, demo_truth, model, has, floor):
+    (image,) = demo_layers.images(demo_layers.grid.bounds)
+    half = replace(image, bounds=image.bounds._replace(right=image.bounds.left + 40))
+    sources = {"height": [], "half an image": [half]}.get(has, [image])
+    arrays = {} if has == "image" else dict(demo_layers.arrays)
+    trees = detect(Layers(demo_layers.grid, arrays, sources=sources, frame=demo_layers.frame), Fusion(), model)
+    crowns = shapely.polygons(trees.corners)
+    assert evaluate(trees, demo_truth, settings=Evaluation(bootstrap=0)).metrics["f1"] > floor
+    assert shapely.is_valid(crowns).all() and shapely.contains_xy(crowns, trees.x, trees.y).all()
+    assert np.isnan(trees.height).all() if has == "image" else (trees.height > 1).all()
+
+
+@pytest.mark.parametrize("with_network", [False, True])
+def test_confident_pseudo_labels_are_the_right_ones(demo_layers, demo_truth, model, tmp_path, with_network):
+    labels = teach(demo_layers, demo_layers.grid.bounds, Fusion(), (0, 0), model if with_network else None)
+    write_labels(tmp_path / "labels.gpkg", [labels], demo_layers.frame)
+    labels = read_labels(tmp_path / "labels.gpkg", demo_layers.frame)
+    right = best_partners(shapely.bounds(labels.shapes), demo_truth.trees.bounds.to_numpy())[0] > 0.4
+    sure = labels.confidence >= 0.5
+    assert sure.sum() > 40 and right[sure].mean() > 0.85
+    assert right[~sure].mean() < right[sure].mean() - 0.2
