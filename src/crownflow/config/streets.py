@@ -1,5 +1,7 @@
 from crownflow.config.section import Section
 
+ROAD_CLASSES = ("primary", "secondary", "tertiary", "residential", "service")
+
 
 class Street(Section):
     pass

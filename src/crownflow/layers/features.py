@@ -4,6 +4,7 @@ import numpy as np
 import shapely
 from rasterio.features import rasterize
 
+from crownflow.layers.roads import read_roads
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds, Grid
 from crownflow.survey.source import Source, touching
@@ -33,7 +34,7 @@ def road_distance(sources: list[Source], grid: Grid, frame: Frame) -> np.ndarray
     from scipy.ndimage import distance_transform_edt
 
     wider = grid.pad(grid.pixels(ROAD_REACH))
-    roads = burn(geometries(sources, "roads", wider.bounds, frame), wider)
+    roads = burn(np.concatenate(read_roads(sources, wider.bounds, frame)), wider)
     if not roads.any():
         return np.full(grid.shape, ROAD_REACH, np.float32)
     distance = distance_transform_edt(~roads)[wider.slices(grid)] * grid.pixel

@@ -11,9 +11,12 @@ from crownflow.survey.source import KINDS, VECTORS
 POINT_SUFFIXES = (".las", ".laz", ".copc")
 RASTER_SUFFIXES = (".tif", ".tiff", ".vrt", ".jp2", ".asc", ".img", ".png", ".jpg", ".jpeg", ".bsq", ".bil", ".bip")
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".sqlite", ".fgb", ".gml", ".zip")
+OSM_SUFFIXES = (".osm", ".pbf", ".osm.gz")
 
 
 def _suffixes(kind: str) -> tuple[str, ...]:
+    if kind == "roads":
+        return VECTOR_SUFFIXES + OSM_SUFFIXES
     return (
         POINT_SUFFIXES if kind == "lidar" else VECTOR_SUFFIXES if kind in (*VECTORS, "reference") else RASTER_SUFFIXES
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 import geopandas as gpd
@@ -13,6 +14,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
 from crownflow.survey.crs import split_crs
+from crownflow.survey.discovery import OSM_SUFFIXES
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds
 from crownflow.survey.source import Header, Source
@@ -68,7 +70,24 @@ def in_frame(table: gpd.GeoDataFrame, frame: Frame, crs: str | None = None) -> g
     return gpd.GeoDataFrame(table.drop(columns=table.geometry.name), geometry=geometry)
 
 
+def _is_osm(path: PathLike) -> bool:
+    return str(path).lower().endswith(OSM_SUFFIXES)
+
+
+@lru_cache(maxsize=2)
+def _osm_roads(path: str, version: str) -> gpd.GeoDataFrame:  # noqa: ARG001
+    """An extract has no index, so a job reads its roads once for each version of the file."""
+    name = f"/vsigzip/{path}" if path.lower().endswith(".gz") else path
+    with _damaged(path):
+        return pyogrio.read_dataframe(name, layer="lines", columns=["highway"], where="highway IS NOT NULL")
+
+
 def read_vector_header(path: Path, kind: str) -> Header:
+    if _is_osm(path):
+        roads = _osm_roads(str(path), str(path.stat().st_mtime_ns))
+        if roads.empty:
+            return Header(None)
+        return Header(Bounds(*map(float, roads.total_bounds)), split_crs("EPSG:4326")[0], count=len(roads))
     with _damaged(path):
         info = pyogrio.read_info(path, pick_layer(path, kind), force_feature_count=True, force_total_bounds=True)
     if not info["features"] or info["total_bounds"] is None or not np.isfinite(info["total_bounds"]).all():
@@ -78,5 +97,10 @@ def read_vector_header(path: Path, kind: str) -> Header:
 
 def read_features(source: Source, bounds: Bounds, frame: Frame) -> gpd.GeoDataFrame:
     """The features of a survey's vector file that may touch `bounds`."""
-    table = read_table(source.path, pick_layer(source.path, source.kind), frame.bounds_in(source.crs, bounds))
+    native = frame.bounds_in(source.crs, bounds)
+    if _is_osm(source.path):
+        roads = _osm_roads(source.path, source.stamp)
+        table = roads.iloc[np.sort(roads.sindex.query(shapely.box(*native)))].reset_index(drop=True)
+    else:
+        table = read_table(source.path, pick_layer(source.path, source.kind), native)
     return in_frame(table, frame, source.crs)
