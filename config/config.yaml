@@ -52,6 +52,7 @@ fusion: # the learned detector for height and imagery
   adapt: "auto" # on: adapt the starting weights on pseudo-labels; auto: only where that measures better
   adapt_steps: 200 # of that adaptation
   scratch_steps: 600 # of training without shipped weights
+  pixel: null # m; to work at; null: by the imagery and the size of the labels
   views: 2 # mirrored and zoomed views that are averaged; more take longer
 
 maxima: # local maxima with watershed crowns
@@ -91,6 +92,14 @@ dome: # domes fitted to the canopy
 street: # street trees by a marked point process
 
 region_growing: # crowns grown from the highest cells
+  min_height: 3.0 # m; lowest canopy
+  smoothing: 1.0 # m; sigma of the Gaussian over the canopy (the paper: 2 pixels)
+  min_area: 1.25 # m²; smallest patch of canopy and crown (the paper: 5 pixels)
+  adjacency: 2.0 # m; a cell this near to a tree joins it
+  max_radius: 15.0 # m; widest reach of a crown
+  roads: false # keep only the canopy near roads, where the survey has any
+  line_distance: 20.0 # m; what is near to a centre line
+  polygon_distance: 1.0 # m; what is near to a road polygon
 
 cnn_filter: # the filter for roofs and other non-trees
 

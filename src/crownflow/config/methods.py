@@ -38,9 +38,14 @@ class Learned(Section):
 
 
 class Fusion(Learned):
-    adapt: Switch = setting("auto", "on: adapt the starting weights on pseudo-labels; auto: only where that measures better")
+    adapt: Switch = setting(
+        "auto", "on: adapt the starting weights on pseudo-labels; auto: only where that measures better"
+    )
     adapt_steps: int = setting(200, "of that adaptation", ge=1, le=1_000_000)
     scratch_steps: int = setting(600, "of training without shipped weights", ge=1, le=1_000_000)
+    pixel: float | None = setting(
+        None, "m; to work at; null: by the imagery and the size of the labels", "", ge=0.1, le=1
+    )
     views: int = setting(
         2, "mirrored and zoomed views that are averaged; more take longer", "training inference", ge=1, le=4
     )

@@ -26,6 +26,12 @@ class Labels:
     plots: np.ndarray
     doubtful: np.ndarray
 
+    @property
+    def typical_width(self) -> float:
+        """Of the crowns; 0 for points."""
+        boxes = shapely.bounds(self.shapes)
+        return float(np.median(boxes[:, 2:] - boxes[:, :2])) if len(boxes) else 0.0
+
     @classmethod
     def of(cls, annotations: Annotations, doubtful: np.ndarray | None = None) -> "Labels":
         table = annotations.trees

@@ -31,7 +31,8 @@ class Learning:
 
     def recipe(self, name: str) -> Recipe:
         if name not in self._recipes:
-            self._recipes[name] = make_recipe(DETECTORS[name], self.plan.config, self.plan.survey)
+            crown = self.labels.typical_width if self.plan.config.labels else 0
+            self._recipes[name] = make_recipe(DETECTORS[name], self.plan.config, self.plan.survey, crown)
         return self._recipes[name]
 
     @cached_property

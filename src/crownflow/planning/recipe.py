@@ -13,6 +13,7 @@ from crownflow.learning.model_card import SHIPPED, ModelCard, fingerprint, has_m
 from crownflow.survey.catalogue import Survey
 
 PSEUDO, LABELS = "pseudo", "labels"
+CROWN_PIXELS = 18  # across a typical crown, where a network sees it best
 MAX_COARSENESS = 3.1  # times a model's pixel
 
 
@@ -56,7 +57,7 @@ def _check_fit(folder: Path, card: ModelCard, survey: Survey) -> None:
         )
 
 
-def make_recipe(detector: Detector, config: Config, survey: Survey) -> Recipe:
+def make_recipe(detector: Detector, config: Config, survey: Survey, crown_width: float = 0) -> Recipe:
     start = given_model(config)
     if config.model == "auto" and has_model(SHIPPED, detector.name):
         start = SHIPPED
@@ -75,6 +76,7 @@ def make_recipe(detector: Detector, config: Config, survey: Survey) -> Recipe:
     card = read_card(start, detector.name) if start else None
     if start and card:
         _check_fit(start, card, survey)
-    wanted = (_image_pixel(survey) or 0.2) * 0.85
+    wanted = max((_image_pixel(survey) or 0.2) * 0.85, crown_width / CROWN_PIXELS)
     pixel = min(card.pixels_m if card else detector.pixels, key=lambda pixel: abs(math.log(pixel / wanted)))
+    pixel = getattr(getattr(config, detector.key), "pixel", None) or pixel
     return Recipe(start, teachers, pixel, card, fingerprint(start, detector.name) if start else None)
