@@ -1,4 +1,6 @@
-from crownflow.config.section import Section
+"""The settings of dome fitting and of region growing."""
+
+from crownflow.config.section import Section, setting
 
 
 class Dome(Section):
@@ -6,4 +8,11 @@ class Dome(Section):
 
 
 class RegionGrowing(Section):
-    pass
+    min_height: float = setting(3.0, "m; lowest canopy", ge=0)
+    smoothing: float = setting(0.8, "m; sigma of the Gaussian over the canopy (2 pixels of 0.4 m)", ge=0, le=3)
+    min_area: float = setting(0.8, "m²; smallest patch of canopy, and smallest crown (5 such pixels)", ge=0, le=10)
+    adjacency: float = setting(2.0, "m; a cell this near to a tree joins it", gt=0, le=10)
+    max_radius: float = setting(15.0, "m; widest reach of a crown", gt=0, le=24)
+    roads: bool = setting(False, "keep only the canopy near roads, where the survey has any")
+    line_distance: float = setting(20.0, "m; what is near to a centre line", ge=0, lt=40)
+    polygon_distance: float = setting(1.0, "m; what is near to a road polygon", ge=0, lt=40)
