@@ -34,7 +34,9 @@ def plots_of(site: str, fold: int, *, held: bool) -> Path:
     path = WORK / "folds" / f"{site}-{fold}-{'held' if held else 'taught'}.gpkg"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        plots, trees = (pyogrio.read_dataframe(DATA / site / "reference.gpkg", layer=name) for name in ("plots", "trees"))
+        plots, trees = (
+            pyogrio.read_dataframe(DATA / site / "reference.gpkg", layer=name) for name in ("plots", "trees")
+        )
         plots = plots[(plots.index % FOLDS == fold) == held]
         pyogrio.write_dataframe(plots, path, "plots")
         pyogrio.write_dataframe(trees[trees["plot"].isin(plots["plot"])], path, "trees")

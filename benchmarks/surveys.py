@@ -68,7 +68,15 @@ class Run:
 def run(survey: Path, results: Path, *targets: str, cores: int = 2, **settings: Any) -> Run:
     config = {"data": str(survey), "results": str(results)} | NEEDED.get(survey.name, {}) | settings
     write_json(results / "benchmark.json", config)
-    command = [sys.executable, "-m", "crownflow.cli", "run", "--configfile", str(results / "benchmark.json")]
+    command = [
+        sys.executable,
+        "-m",
+        "crownflow.cli",
+        "run",
+        str(survey),
+        "--configfile",
+        str(results / "benchmark.json"),
+    ]
     command += ["--cores", str(cores), *(["--until", *targets] if targets else [])]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:

@@ -89,7 +89,9 @@ def test_suppression_agrees_with_torchvision():
     rng = np.random.default_rng(0)
     corners = rng.uniform(0, 60, (300, 2))
     boxes, scores = np.hstack([corners, corners + rng.uniform(3, 12, (300, 2))]), rng.random(300)
-    assert set(np.flatnonzero(suppress(boxes, scores, 0.3))) == set(nms(torch.tensor(boxes), torch.tensor(scores), 0.3).tolist())
+    assert set(np.flatnonzero(suppress(boxes, scores, 0.3))) == set(
+        nms(torch.tensor(boxes), torch.tensor(scores), 0.3).tolist()
+    )
 
 
 def test_calibration_recovers_the_true_probabilities():
@@ -113,7 +115,9 @@ def test_a_known_shift_is_measured(demo_layers, shift):
 
 def test_only_plots_are_taught_and_doubts_are_left_out(demo_layers):
     left, bottom = demo_layers.grid.bounds[:2]
-    sure, unsure, plot = (shapely.box(left + a, bottom + a, left + b, bottom + b) for a, b in [(2, 6), (10, 16), (0, 20)])
+    sure, unsure, plot = (
+        shapely.box(left + a, bottom + a, left + b, bottom + b) for a, b in [(2, 6), (10, 16), (0, 20)]
+    )
     labels = Labels(np.array([sure, unsure]), np.array([1, 0.2]), np.array([plot]), np.empty(0, object))
     sample = cut_sample(demo_layers, Bounds(left, bottom, left + 40, bottom + 40), labels, 0.2)
     assert sample.taught.sum() * 0.04 == pytest.approx(400 - np.pi * 9, rel=0.02)
