@@ -32,7 +32,7 @@ def test_regions_match_a_search_through_all_assigned_cells(seed):
 
 def test_touching_trees_are_parted_and_a_speck_is_dropped():
     chm = crowns((15.25, 20.25, 5, 16), (23.25, 20.25, 4, 13), (45.25, 10.25, 3, 8))
-    chm[5:7, 100:102] = 20
+    chm[5, 100:103] = 20
     trees = detect(Layers(GRID, {"chm": chm}), RegionGrowing())
     assert trees.x == pytest.approx([15.25, 23.25, 45.25], abs=0.5)
     assert trees.height == pytest.approx([16, 13, 8])
