@@ -88,13 +88,48 @@ silva: # each cell goes to the nearest top
   crown_factor: 0.6 # widest crown diameter, as a share of the tree's height
 
 dome: # domes fitted to the canopy
+  layer: "chm" # chm: the canopy; nhm: roofs too, for the filter (the paper)
+  shape: "quadratic" # of the dome
+  min_height: 3.0 # m; lowest tree
+  smoothing: 1.0 # m; sigma of the Gaussian under the search for tops (the paper: 0)
+  window: 3.0 # m; diameter of the window in which a top is highest
+  min_radius: 2.0 # m; of a dome; also how far its centre may lie from its top
+  max_radius: 10.0 # m; of a dome
+  vertical_interval: true # divide a fit's error by its squared range of heights
+  min_window: null # m; smaller domes are resampled to this radius; null: the median radius (the paper); 0: none
+  min_fill: 0.35 # least mean height under a dome, as a share of the greatest (the paper: 0)
+  overlap: 0.85 # a dome goes if its centre is within this share of a wider one's radius
 
 street: # street trees by a marked point process
+  line_distance: 20.0 # m; reach of a road's centre line
+  polygon_distance: 0.0 # m; reach beyond a road's polygon
+  road_classes: ["primary", "secondary", "tertiary", "residential", "service"] # OSM classes that count as roads; []: all
+  use_roads: true # look only near the roads, where the survey has them
+  use_angle: true # a street tree is in line with two neighbours
+  use_height: true # a street tree is as tall as those two
+  use_spacing: true # the three are evenly spaced (not in the paper)
+  data_term: "height" # what a disc must stand out in (the paper: mask)
+  min_height: 3.0 # m; lowest tree (the paper: 5)
+  min_radius: 2.0 # m; of a crown
+  max_radius: 8.0 # m; of a crown
+  annulus: 1.0 # m; width of the ring that a disc is compared with
+  min_contrast: 0.2 # d0: a disc with less contrast is no tree
+  site_spacing: 2.0 # m; births only at the best cell within this (the paper: 0)
+  neighbourhood: 25.0 # m; how far a tree looks for the two that it lines up with
+  data_weight: 1.0 # alpha
+  overlap_weight: 1.0 # beta
+  alignment_weight: 3.5 # gamma, without roads
+  alignment_weight_by_roads: 3.5 # gamma, with roads (the paper: 3.5)
+  iterations: 1000 # of births and deaths
+  alignment_from: 0.6 # share of the iterations that pass before alignment counts
+  temperature: 0.01 # at the start
+  birth_rate: 200.0 # births an iteration on a hectare of high vegetation, at the start
+  cooling: 0.997 # factor on the temperature and the birth rate after each iteration
 
 region_growing: # crowns grown from the highest cells
   min_height: 3.0 # m; lowest canopy
-  smoothing: 1.0 # m; sigma of the Gaussian over the canopy (the paper: 2 pixels)
-  min_area: 1.25 # m²; smallest patch of canopy and crown (the paper: 5 pixels)
+  smoothing: 0.8 # m; sigma of the Gaussian over the canopy (2 pixels of 0.4 m)
+  min_area: 0.8 # m²; smallest patch of canopy, and smallest crown (5 such pixels)
   adjacency: 2.0 # m; a cell this near to a tree joins it
   max_radius: 15.0 # m; widest reach of a crown
   roads: false # keep only the canopy near roads, where the survey has any
@@ -102,10 +137,30 @@ region_growing: # crowns grown from the highest cells
   polygon_distance: 1.0 # m; what is near to a road polygon
 
 cnn_filter: # the filter for roofs and other non-trees
+  threshold: 0.5 # a detection less likely than this to be a tree goes
+  learn: true # let the survey's footprints and class 6 teach it
+  road_reach: null # m; what stands this near a road is taught as no tree (the paper: 0); null: nothing
+  channels: "all" # height: the paper's one channel, learned from the survey alone
+  steps: 150 # of training on the survey; four times as many without shipped weights
 
 rows: # street trees, their rows and their gaps
+  line_distance: 20.0 # m; reach of a road's centre line
+  polygon_distance: 0.0 # m; reach beyond a road's polygon
+  road_classes: ["primary", "secondary", "tertiary", "residential", "service"] # OSM classes that count as roads; []: all
+  find: "auto" # auto: where the survey has roads, or the detector is street
+  max_spacing: 25.0 # m; widest step between neighbours in a row
+  max_angle: 15.0 # degrees; sharpest bend of a row at a tree
+  max_energy: 0.2 # highest alignment energy of three trees in a row
+  min_trees: 4 # fewest trees in a row
+  max_gap: 45.0 # m; longest break across which a row goes on
 
 classifier: # learning species
+  column: "species" # the column that names each labelled tree's species
+  point_radius: 1.5 # m; pixels this near a labelled point belong to it
+  max_trees: 2000 # labelled trees to learn from, shared among the species
+  components: 30 # minimum noise fraction components that the classifier sees
+  balance: 0.5 # 0: species weigh by their number of trees; 1: all weigh the same
+  row_majority: 0.5 # a species with more than this share of a row takes all of it; 1: no row vote
 
 evaluation: # scoring against the reference
   match: "auto" # auto: iou for reference crowns, distance for points; crown: point in crown

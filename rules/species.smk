@@ -1,2 +1,108 @@
+from crownflow.planning.species import plan_species
+
+SPECIES = plan_species(plan)
+SPECIES_FILES = {"card": OUT + "model/species.json", "weights": OUT + "model/species.safetensors"}
+# A pinned model may be this run's own model/ folder, which no rule may then claim as its output.
+SPECIES_IN_PLACE = SPECIES.start and SPECIES.start.resolve() == (results / "model").resolve()
+
+
+if SPECIES.labelled:
+
+    rule species_samples:
+        """The spectra of a bounded number of labelled trees."""
+        output:
+            OUT + "work/species/samples.npz",
+        log:
+            OUT + "logs/species_samples.log",
+        resources:
+            mem_mb=lambda w, attempt: (1000 + settings.classifier.max_trees * SPECIES.sensor["bands"] // 600) * attempt,
+            runtime=lambda w, attempt: 30 * attempt,
+        params:
+            job=lambda w: plan.job(
+                "species_samples",
+                sources=SPECIES.labelled,
+                sensor=SPECIES.sensor,
+                labels=settings.species,
+                stamp=stamp(Path(settings.species)),
+                settings=settings.classifier.used_in("teaching"),
+                seed=settings.seed,
+            ),
+        script:
+            "../scripts/species_samples.py"
+
+    rule species_fit:
+        """MNF and the pixel classifier, with their scores on held-out plots."""
+        input:
+            rules.species_samples.output,
+        output:
+            **SPECIES_FILES,
+        log:
+            OUT + "logs/species_fit.log",
+        resources:
+            mem_mb=lambda w, input, attempt: (700 + round(7 * input.size_mb)) * attempt,
+            runtime=lambda w, attempt: 30 * attempt,
+        params:
+            job=lambda w: plan.job(
+                "species_fit", sensor=SPECIES.sensor, settings=settings.classifier.used_in("training")
+            ),
+        script:
+            "../scripts/species_fit.py"
+
+
+if SPECIES.start and not SPECIES_IN_PLACE:
+
+    rule species_copy:
+        """A model that is used as it is, so that model/ always reproduces the run."""
+        output:
+            **SPECIES_FILES,
+        log:
+            OUT + "logs/species_copy.log",
+        localrule: True
+        params:
+            job=lambda w: plan.job(
+                "copy_model", model={"start": str(SPECIES.start), "fingerprint": SPECIES.fingerprint}, pinned=False
+            ),
+        script:
+            "../scripts/copy_model.py"
+
+
+rule species_classify:
+    """The vote of the pixels in each crown."""
+    input:
+        **SPECIES_FILES,
+        trees=lambda w: kept_trees(plan.detector, [w.batch]),
+    output:
+        OUT + "work/species/crowns/{batch}.npz",
+    log:
+        OUT + "logs/species_classify/{batch}.log",
+    resources:
+        mem_mb=lambda w, attempt: plan.memory(w.batch, 80, base=700) * attempt,
+        runtime=lambda w, attempt: 20 * attempt,
+    params:
+        job=lambda w: plan.job(
+            "species_classify", sources=SPECIES.among(plan.near(w.batch, *IMAGES)), model=SPECIES.fingerprint
+        ),
+    script:
+        "../scripts/species_classify.py"
+
+
+rule species_vote:
+    """The vote along each row, which may cross batches."""
+    input:
+        crowns=expand(rules.species_classify.output, batch=plan.batches),
+        rows=row_columns(),
+    output:
+        OUT + "work/species/columns.npz",
+    log:
+        OUT + "logs/species_vote.log",
+    resources:
+        mem_mb=lambda w, input, attempt: (500 + round(6 * input.size_mb)) * attempt,
+        runtime=lambda w, attempt: 10 * attempt,
+    params:
+        job=lambda w: plan.job("species_vote", settings=settings.classifier.used_in("inference")),
+    script:
+        "../scripts/species_vote.py"
+
+
 def species_columns():
-    return []
+    return list(rules.species_vote.output) if SPECIES.sources else []
