@@ -30,3 +30,7 @@ def test_a_wrong_setting_names_the_right_one(values, hint):
 def test_yaml_booleans_and_numbers_as_text_are_understood():
     config = load_config({"filter": False, "maxima": {"window": "3"}})
     assert (config.filter, config.maxima.window) == ("off", 3)
+
+
+def test_an_empty_section_keeps_its_defaults():
+    assert load_config(yaml.safe_load("maxima:\n  # window: 3\n")) == load_config({})

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 # YAML and Snakemake's --config turn `off` into False and `2024` into a number.
 Switch = Annotated[
@@ -14,6 +14,12 @@ Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty(cls, values: Any) -> Any:
+        """In YAML, a section whose lines are all commented out is null."""
+        return {} if values is None else values
 
     def used_in(self, stage: str) -> dict[str, Any]:
         """Of a learned method's settings, those that a stage reads. A change in the others does not rerun it."""
