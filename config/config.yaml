@@ -91,14 +91,14 @@ dome: # domes fitted to the canopy
   layer: "chm" # chm: the canopy; nhm: roofs too, for the filter (the paper)
   shape: "quadratic" # of the dome
   min_height: 3.0 # m; lowest tree
-  smoothing: 1.0 # m; sigma of the Gaussian under the search for tops (the paper: 0)
+  smoothing: 0.75 # m; sigma of the Gaussian under the search for tops (the paper: 0)
   window: 3.0 # m; diameter of the window in which a top is highest
-  min_radius: 2.0 # m; of a dome; also how far its centre may lie from its top
+  min_radius: 1.5 # m; of a dome; also how far its centre may lie from its top
   max_radius: 10.0 # m; of a dome
   vertical_interval: true # divide a fit's error by its squared range of heights
-  min_window: null # m; smaller domes are resampled to this radius; null: the median radius (the paper); 0: none
-  min_fill: 0.35 # least mean height under a dome, as a share of the greatest (the paper: 0)
-  overlap: 0.85 # a dome goes if its centre is within this share of a wider one's radius
+  min_window: 0.0 # m; smaller domes are resampled to this radius; null: the median radius (the paper); 0: none
+  min_fill: 0.4 # least mean height under a dome, as a share of the greatest (the paper: 0)
+  overlap: 1.0 # a dome goes if its centre is within this share of a wider one's radius
 
 street: # street trees by a marked point process
   line_distance: 20.0 # m; reach of a road's centre line
@@ -114,6 +114,7 @@ street: # street trees by a marked point process
   max_radius: 8.0 # m; of a crown
   annulus: 1.0 # m; width of the ring that a disc is compared with
   min_contrast: 0.2 # d0: a disc with less contrast is no tree
+  smoothing: 1.0 # m; sigma of the Gaussian under which treetops are sought
   site_spacing: 2.0 # m; births only at the best cell within this (the paper: 0)
   neighbourhood: 25.0 # m; how far a tree looks for the two that it lines up with
   data_weight: 1.0 # alpha
@@ -149,7 +150,7 @@ rows: # street trees, their rows and their gaps
   road_classes: ["primary", "secondary", "tertiary", "residential", "service"] # OSM classes that count as roads; []: all
   find: "auto" # auto: where the survey has roads, or the detector is street
   max_spacing: 25.0 # m; widest step between neighbours in a row
-  max_angle: 15.0 # degrees; sharpest bend of a row at a tree
+  max_offset: 2.5 # m; how far a tree may stand beside the line of its row
   max_energy: 0.2 # highest alignment energy of three trees in a row
   min_trees: 4 # fewest trees in a row
   max_gap: 45.0 # m; longest break across which a row goes on

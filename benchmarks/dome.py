@@ -1,0 +1,130 @@
+"""The speed of dome fitting on one core, and the accuracy of `dome` and `region-growing`. Times are CPU time."""
+
+import sys
+import time
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import shapely
+from numba import njit
+from surveys import Run, parser, run
+
+from crownflow.config.dome import Dome, RegionGrowing
+from crownflow.detectors import dome, region_growing
+from crownflow.detectors.dome_fit import MIN_RELIEF, Rules, fit_domes
+from crownflow.detectors.dome_tables import disc, tables
+from crownflow.inventory.table import Trees
+from crownflow.layers.crowns import smooth
+from crownflow.layers.store import Layers
+from crownflow.survey.annotations import read_annotations
+from crownflow.survey.grid import Bounds, Grid
+
+SAMPLE = 2048  # tops on which the two versions are compared
+PAPER = {"smoothing": 0, "min_window": None, "min_fill": 0}
+CASES: dict[str, Dome | RegionGrowing] = {
+    "dome": Dome(),
+    "dome, Gaussian": Dome(shape="gaussian"),
+    "dome, min_window: null": Dome(min_window=None),
+    "dome, no vertical interval": Dome(vertical_interval=False),
+    "dome, as the paper": Dome(**PAPER),
+    "region-growing": RegionGrowing(),
+}
+
+
+@njit(error_model="numpy")
+def unshared(padded: np.ndarray, tops: np.ndarray, moves: np.ndarray, smallest: int, largest: int) -> np.ndarray:
+    """The paper's base version: each centre and radius makes all its sums anew, in one pass over its square."""
+    best = np.full(len(tops), np.inf)
+    for index in range(len(tops)):
+        for move in range(len(moves)):
+            row, col = tops[index, 0] + moves[move, 0], tops[index, 1] + moves[move, 1]
+            for radius in range(smallest, largest + 1):
+                n = z = zz = y = yy = zy = 0.0
+                low, high = np.inf, -np.inf
+                for r in range(-radius, radius + 1):
+                    line = padded[row + r, col - radius : col + radius + 1]
+                    for c in range(len(line)):
+                        square = r * r + (c - radius) ** 2
+                        if square <= radius * radius:
+                            value = np.float64(line[c])
+                            n, z, zz = n + 1, z + square, zz + square * square
+                            y, yy, zy = y + value, yy + value * value, zy + square * value
+                            low, high = min(low, value), max(high, value)
+                covariance, spread = z * y / n - zy, zz - z * z / n
+                if covariance > MIN_RELIEF * np.sqrt(n * spread):
+                    best[index] = min(best[index], (yy - y * y / n - covariance**2 / spread) / n / (high - low) ** 2)
+    return best
+
+
+def timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    start = time.process_time()
+    result = work(*arguments)
+    return time.process_time() - start, result
+
+
+def closed_canopy() -> Layers:
+    """1 km² without a gap, which has more tops than any town."""
+    grid = Grid.covering(Bounds(0, 0, 1000, 1000), 0.5)
+    relief = smooth(np.random.default_rng(0).normal(size=grid.shape), 1.0, grid)
+    return Layers(grid, {"chm": 20 + 3 * relief / relief.std()})
+
+
+def speed() -> None:
+    layers, settings = closed_canopy(), Dome()
+    dome.detect(layers.around(Bounds(0, 0, 50, 50), 0), settings)  # compiles
+    tops = dome.find_tops(layers, settings)
+    for name, case in CASES.items():
+        if isinstance(case, Dome):
+            print(
+                f"1 km², {len(dome.find_tops(layers, case))} tops, {name}: {timed(dome.detect, layers, case)[0]:.2f} s"
+            )
+    smallest, largest, _ = dome.radii(settings, layers.grid)
+    tops, moves, margin = tops[:SAMPLE], disc(smallest), smallest + largest
+    padded = np.pad(layers["chm"], margin)
+    unshared(padded, tops[:1] + margin, moves, smallest, largest)
+    slow, errors = timed(unshared, padded, tops + margin, moves, smallest, largest)
+    fast, domes = timed(fit_domes, layers["chm"], tops, moves, tables(smallest, largest, 0, False), Rules(True, 0.0))
+    np.testing.assert_allclose(domes.error, errors, rtol=1e-5)
+    print(f"{SAMPLE} tops, equal fits: {fast:.3f} s, unshared {slow:.2f} s, {slow / fast:.0f} times")
+
+
+def detected(survey: Run, settings: Dome | RegionGrowing) -> Trees:
+    detect = dome.detect if isinstance(settings, Dome) else region_growing.detect
+    found = ((tile, detect(layers, settings)) for tile, layers in survey.tiles)
+    return Trees.join([trees[tile.core.holds(trees.x, trees.y)] for tile, trees in found])
+
+
+def accuracy(surveys: dict[str, Run], score: Any) -> None:
+    """`score` is the independent scorer's module. Berlin is cut at the median easting of its reference."""
+    print("| Case | Berlin west | east | whole | teak | osbs | mlbs |\n|---|---|---|---|---|---|---|")
+    references = {name: read_annotations(s.plan.reference, s.plan.survey.frame) for name, s in surveys.items()}
+    for label, settings in CASES.items():
+        scores = []
+        for name, survey in surveys.items():
+            trees, reference = detected(survey, settings), references[name]
+            truth = shapely.bounds(reference.trees.geometry.to_numpy())
+            if name == "berlin":
+                points = np.column_stack([trees.x, trees.y])
+                points = points[shapely.intersects_xy(shapely.union_all(reference.plots), *points.T)]
+                middle = np.median(truth[:, 0])
+                for west, east in ((-np.inf, middle), (middle, np.inf), (-np.inf, np.inf)):
+                    found, stems = (xy[(west <= xy[:, 0]) & (xy[:, 0] < east), :2] for xy in (points, truth))
+                    scores.append(2 * score.point_hits(found, stems, 4) / (len(found) + len(stems)))
+                continue
+            hits = total = 0
+            for plot, members in zip(reference.plots, reference.plot_members()):
+                boxes = trees.boxes.clip(plot.bounds[:2] * 2, plot.bounds[2:] * 2)
+                boxes = boxes[(boxes[:, 2:] > boxes[:, :2]).all(axis=1)]
+                hits, total = hits + score.box_hits(boxes, truth[members]), total + len(boxes) + len(members)
+            scores.append(2 * hits / total)
+        print(f"| {label} | {' | '.join(f'{value:.3f}' for value in scores)} |", flush=True)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__).parse_args()
+    sys.path.append(str(options.data.parent / "tools"))
+    speed()
+    names = ("berlin", "teak", "osbs", "mlbs")
+    accuracy({name: run(options.data / name, options.work / name, "masks") for name in names}, import_module("score"))
