@@ -104,28 +104,29 @@ street: # street trees by a marked point process
   line_distance: 20.0 # m; reach of a road's centre line
   polygon_distance: 0.0 # m; reach beyond a road's polygon
   road_classes: ["primary", "secondary", "tertiary", "residential", "service"] # OSM classes that count as roads; []: all
-  use_roads: true # look only near the roads, where the survey has them
+  roads: "auto" # look only near roads; auto: if the survey has any
   use_angle: true # a street tree is in line with two neighbours
   use_height: true # a street tree is as tall as those two
   use_spacing: true # the three are evenly spaced (not in the paper)
   data_term: "height" # what a disc must stand out in (the paper: mask)
-  min_height: 3.0 # m; lowest tree (the paper: 5)
-  min_radius: 2.0 # m; of a crown
-  max_radius: 8.0 # m; of a crown
-  annulus: 1.0 # m; width of the ring that a disc is compared with
-  min_contrast: 0.2 # d0: a disc with less contrast is no tree
+  min_height: 2.0 # m; lowest tree (the paper: 5)
+  min_radius: 2.5 # m; of a crown (the paper: 2)
+  max_radius: 10.0 # m; of a crown (the paper: 8)
+  annulus: 2.0 # m; width of the ring that a disc is compared with (the paper: 1)
+  min_contrast: 0.05 # d0; a disc with less contrast is no tree (the paper: 0.2)
   smoothing: 1.0 # m; sigma of the Gaussian under which treetops are sought
-  site_spacing: 2.0 # m; births only at the best cell within this (the paper: 0)
-  neighbourhood: 25.0 # m; how far a tree looks for the two that it lines up with
+  site_spacing: 1.5 # m; births only at the best cell within this (the paper: 0)
+  neighbourhood: 40.0 # m; reach for the two trees to line up with (the paper: 25)
   data_weight: 1.0 # alpha
-  overlap_weight: 1.0 # beta
-  alignment_weight: 3.5 # gamma, without roads
-  alignment_weight_by_roads: 3.5 # gamma, with roads (the paper: 3.5)
+  overlap_weight: 0.5 # beta (the paper: 1)
+  alignment_weight: 2.0 # gamma, without roads (the paper: 3.5)
+  alignment_weight_by_roads: 0.2 # gamma, with roads (the paper: 3.5)
   iterations: 1000 # of births and deaths
   alignment_from: 0.6 # share of the iterations that pass before alignment counts
   temperature: 0.01 # at the start
   birth_rate: 200.0 # births an iteration on a hectare of high vegetation, at the start
   cooling: 0.997 # factor on the temperature and the birth rate after each iteration
+  seed: null # null: the run's `seed`
 
 region_growing: # crowns grown from the highest cells
   min_height: 3.0 # m; lowest canopy
@@ -135,7 +136,7 @@ region_growing: # crowns grown from the highest cells
   max_radius: 15.0 # m; widest reach of a crown
   roads: false # keep only the canopy near roads, where the survey has any
   line_distance: 20.0 # m; what is near to a centre line
-  polygon_distance: 1.0 # m; what is near to a road polygon
+  polygon_distance: 0.0 # m; what is near to a road polygon
 
 cnn_filter: # the filter for roofs and other non-trees
   threshold: 0.5 # a detection less likely than this to be a tree goes
@@ -151,7 +152,7 @@ rows: # street trees, their rows and their gaps
   find: "auto" # auto: where the survey has roads, or the detector is street
   max_spacing: 25.0 # m; widest step between neighbours in a row
   max_offset: 2.5 # m; how far a tree may stand beside the line of its row
-  max_energy: 0.2 # highest alignment energy of three trees in a row
+  max_energy: 0.3 # highest alignment energy of three trees in a row
   min_trees: 4 # fewest trees in a row
   max_gap: 45.0 # m; longest break across which a row goes on
 

@@ -1,3 +1,6 @@
+from crownflow.planning.streets import settled
+
+
 def detect_job(wildcards):
     detector = DETECTORS[wildcards.detector]
     return plan.tile_job(
@@ -6,7 +9,7 @@ def detect_job(wildcards):
         detector.reads,
         modules=[detector.module_name()],
         detector=detector.name,
-        settings=getattr(settings, detector.key),
+        settings=settled(plan, getattr(settings, detector.key)),
     )
 
 

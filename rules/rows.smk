@@ -1,6 +1,32 @@
+from crownflow.planning.streets import wants_rows
+
+
+rule rows:
+    """Street trees, their rows and their gaps. One job, because rows cross tiles."""
+    input:
+        trees=kept_trees(plan.detector),
+    output:
+        columns=OUT + "work/rows/columns.npz",
+        layers=OUT + "work/rows/rows.gpkg",
+        summary=OUT + "work/rows/summary.json",
+    log:
+        OUT + "logs/rows.log",
+    resources:
+        mem_mb=lambda w, input, attempt: (500 + round(4 * input.size_mb)) * attempt,
+        runtime=lambda w, attempt: (10 + len(plan.batches) // 20) * attempt,
+    params:
+        job=lambda w: plan.job("rows", sources=plan.survey.of("roads"), detector=plan.detector, settings=settings.rows),
+    script:
+        "../scripts/rows.py"
+
+
 def row_columns():
-    return []
+    return [rules.rows.output.columns] if wants_rows(plan) else []
 
 
 def row_layers():
-    return []
+    return [rules.rows.output.layers] if wants_rows(plan) else []
+
+
+def row_summary():
+    return [rules.rows.output.summary] if wants_rows(plan) else []

@@ -65,14 +65,12 @@ def near_roads(
     return burn(zones[~shapely.is_empty(zones)], layers.grid)
 
 
-def beside_roads(
-    x: np.ndarray, y: np.ndarray, roads: tuple[np.ndarray, np.ndarray], line_distance: float, polygon_distance: float
-) -> np.ndarray:
-    """The same for points, and the result of `read_roads`."""
+def beside_roads(x: np.ndarray, y: np.ndarray, roads: np.ndarray, distance: float) -> np.ndarray:
+    """Which points lie within so many metres of one of the geometries."""
     import shapely
 
-    points, near = shapely.STRtree(shapely.points(x, y)), np.zeros(len(x), bool)
-    for shapes, distance in zip(roads, (line_distance, polygon_distance)):
-        if len(shapes):
-            near[points.query(shapes, "dwithin", distance)[1]] = True
+    near = np.zeros(len(x), bool)
+    if len(roads):
+        points = shapely.STRtree(shapely.points(x, y))
+        near[(points.query(roads, "dwithin", distance) if distance else points.query(roads, "intersects"))[1]] = True
     return near

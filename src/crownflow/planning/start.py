@@ -11,6 +11,7 @@ from crownflow.errors import ConfigError, CrownflowError, SurveyError
 from crownflow.planning.choices import choose_detector
 from crownflow.planning.plan import Plan
 from crownflow.planning.species import plan_species
+from crownflow.planning.streets import check_street
 from crownflow.survey.catalogue import open_survey
 from crownflow.survey.discovery import named_in
 
@@ -58,6 +59,7 @@ def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
     plan = Plan(config, survey, choose_detector(config, survey), _find_reference(config), scripts, list(survey.notes))
     plan.warnings.extend(plan.learning.check(plan.detector))
     plan.warnings.extend(plan_species(plan).warnings)
+    check_street(plan)
     return plan
 
 

@@ -75,7 +75,7 @@ def _is_osm(path: PathLike) -> bool:
 
 
 @lru_cache(maxsize=2)
-def _osm_roads(path: str, version: str) -> gpd.GeoDataFrame:  # noqa: ARG001
+def _osm_roads(path: str, version: str) -> gpd.GeoDataFrame:
     """An extract has no index, so a job reads its roads once for each version of the file."""
     name = f"/vsigzip/{path}" if path.lower().endswith(".gz") else path
     with _damaged(path):

@@ -1,0 +1,104 @@
+"""Street trees as a marked point process of discs, after Aval et al. (2018)."""
+
+from itertools import product
+
+import numpy as np
+
+from crownflow.config.streets import Street
+from crownflow.detectors import street_process as process
+from crownflow.detectors.street_data import RADIUS_STEP, Evidence, best_discs, gather
+from crownflow.inventory.table import Trees
+from crownflow.layers.crowns import local_maxima, smooth, top_heights
+from crownflow.layers.roads import near_roads
+from crownflow.layers.store import Layers
+
+NOMINAL_HEIGHT = 10.0  # metres; stands in for vegetation that only the image shows
+STEM_REACH = 2.0  # metres from a treetop to the centre of its disc
+BLOCK = 4.0  # metres
+BIRTH_BIAS = 8.0  # a site's chance of a birth falls by e with each 1 / 8 of data energy
+
+
+def _surface(layers: Layers, settings: Street) -> tuple[np.ndarray, np.ndarray]:
+    """High vegetation, and the surface in which discs must stand out."""
+    chm = layers["chm"]
+    high = (layers["vegetation"] == 1) & ~(chm < settings.min_height)
+    if settings.data_term == "mask":
+        return high, high
+    return high, np.where(high, np.nan_to_num(chm, nan=NOMINAL_HEIGHT), 0)
+
+
+def _tops(layers: Layers, high: np.ndarray, settings: Street) -> np.ndarray:
+    """Where there is height, only cells near a treetop: a crown's rim has contrast too."""
+    surface = smooth(layers["chm"], max(settings.smoothing, layers.coarse_pixel), layers.grid)
+    tops = high & np.isnan(layers["chm"])
+    rows, cols = local_maxima(surface, high & ~tops, settings.site_spacing / layers.grid.pixel, 0.0).T
+    reach = layers.grid.pixels(STEM_REACH)
+    for down, right in product(range(-reach, reach + 1), repeat=2):
+        if down**2 + right**2 <= reach**2:
+            tops[(rows + down).clip(0, len(tops) - 1), (cols + right).clip(0, tops.shape[1] - 1)] = True
+    return tops & high
+
+
+def birth_sites(layers: Layers, evidence: Evidence, allowed: np.ndarray, settings: Street) -> process.Sites:
+    grid = layers.grid
+    by_tops = settings.data_term == "height" and settings.site_spacing > 0 and "chm" in layers
+    energy, sizes = best_discs(evidence, _tops(layers, allowed, settings) if by_tops else allowed)
+    if settings.site_spacing:
+        rows, cols = local_maxima(-energy, energy < 0, settings.site_spacing / grid.pixel, 0.0).T
+    else:
+        rows, cols = np.nonzero(energy < 0)
+    side = grid.pixels(BLOCK)
+    north, west = grid.row0 % side, grid.col0 % side  # blocks lie on the map's grid, and not on the tile's
+    padded = np.pad(allowed, ((north, -(north + grid.height) % side), (west, -(west + grid.width) % side)))
+    cover = padded.reshape(len(padded) // side, side, -1, side).sum(axis=(1, 3))
+    block = (rows + north) // side * cover.shape[1] + (cols + west) // side
+    order = np.argsort(block, kind="stable")
+    rows, cols = rows[order], cols[order]
+    blocks, starts, counts = np.unique(block[order], return_index=True, return_counts=True)
+    weight = np.rint(16 * np.exp(-BIRTH_BIAS * energy[rows, cols])).astype(np.int64)
+    running = np.cumsum(weight)
+    running -= np.repeat(running[starts] - weight[starts], counts)
+    share = running / np.repeat(running[starts + counts - 1], counts)
+    heights = top_heights(layers["chm"], rows, cols, grid.pixels(1.0))
+    hectares = cover.ravel()[blocks] * grid.pixel**2 / 1e4
+    ends = np.append(starts, len(rows))
+    return process.Sites(rows, cols, sizes[rows, cols], heights, share, ends, hectares, grid.row0, grid.col0)
+
+
+def detect(layers: Layers, settings: Street) -> Trees:
+    grid = layers.grid
+    allowed, surface = _surface(layers, settings)
+    near = None
+    if settings.roads != "off":
+        reach = {"line_distance": settings.line_distance, "polygon_distance": settings.polygon_distance}
+        near = near_roads(layers, classes=settings.road_classes, **reach)
+    if near is None and settings.roads == "on":  # the survey has roads, but none reach here
+        return Trees.empty()
+    if near is not None:
+        allowed = allowed & near
+        if settings.data_term == "mask":  # as in the paper; heights stay whole, since a cut would look like an edge
+            surface = allowed
+    radii = np.arange(settings.min_radius, settings.max_radius + 1e-6, RADIUS_STEP) / grid.pixel
+    evidence = gather(surface, radii, settings.annulus / grid.pixel, settings.min_contrast)
+    energy = process.Energy(
+        float(settings.data_weight),
+        float(settings.overlap_weight),
+        float(settings.alignment_weight if near is None else settings.alignment_weight_by_roads),
+        settings.use_angle,
+        settings.use_height,
+        settings.use_spacing,
+        settings.neighbourhood / grid.pixel,
+    )
+    schedule = process.Schedule(
+        settings.iterations,
+        round(settings.alignment_from * settings.iterations),
+        float(settings.temperature),
+        float(settings.birth_rate),
+        float(settings.cooling),
+        settings.seed or 0,
+    )
+    discs = process.anneal(birth_sites(layers, evidence, allowed, settings), evidence, energy, schedule)
+    discs = discs[np.lexsort((discs[:, process.COL], discs[:, process.ROW]))]
+    x, y = grid.xy(discs[:, process.ROW], discs[:, process.COL])
+    contrast = settings.min_contrast - np.log1p(discs[:, process.DATA])
+    return Trees.discs(x, y, discs[:, process.RADIUS] * grid.pixel, discs[:, process.HEIGHT], contrast.clip(0, 1))

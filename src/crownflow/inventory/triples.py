@@ -1,0 +1,26 @@
+"""How well three trees line up: the alignment energy of Aval et al. (2018), from 0 to 1."""
+
+import math
+
+from numba import njit
+
+
+@njit(cache=True, inline="always")
+def bend(ax: float, ay: float, bx: float, by: float) -> float:
+    """The angle between the lines from a tree to two others, as a share of a right angle."""
+    return math.atan2(abs(ax * by - ay * bx), abs(ax * bx + ay * by)) / (math.pi / 2)
+
+
+@njit(cache=True, inline="always")
+def height_difference(own: float, first: float, second: float) -> float:
+    """NaN if a height is unknown."""
+    return (abs(own - first) + abs(own - second)) / (2 * max(own, first, second, 1e-6))
+
+
+@njit(cache=True, inline="always")
+def unevenness(ax: float, ay: float, bx: float, by: float) -> float:
+    """How much the two steps along the three trees differ, as a share of both. The tree may be at an end."""
+    a, b = math.sqrt(ax * ax + ay * ay), math.sqrt(bx * bx + by * by)
+    if ax * bx + ay * by > 0:
+        a, b = min(a, b), abs(a - b)
+    return abs(a - b) / max(a + b, 1e-6)
