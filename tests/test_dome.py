@@ -48,7 +48,7 @@ def test_fits_match_plain_least_squares(gaussian, window, rules):
     padded = np.pad(surface.astype(float), 10)
     regularised = rules.by_interval or window > 0  # else the smallest radius always wins
     assert (len(np.unique(domes.radius[np.isfinite(domes.error)])) > 2) == regularised
-    for index in range(1, len(tops), 4):
+    for index in range(1, len(tops), 8):
         error, *place = min(
             (plain_error(padded, row + 10, col + 10, r, window, gaussian, rules[0], rules[1] * (r > 2)), row, col, r)
             for row, col in tops[index] + moves

@@ -44,5 +44,5 @@ class RegionGrowing(Section):
     adjacency: float = setting(2.0, "m; a cell this near to a tree joins it", gt=0, le=10)
     max_radius: float = setting(15.0, "m; widest reach of a crown", gt=0, le=24)
     roads: bool = setting(False, "keep only the canopy near roads, where the survey has any")
-    line_distance: float = setting(20.0, "m; what is near to a centre line", ge=0, lt=40)
-    polygon_distance: float = setting(1.0, "m; what is near to a road polygon", ge=0, lt=40)
+    line_distance: float = setting(20.0, "m; what is near to a centre line", ge=0, le=48)
+    polygon_distance: float = setting(0.0, "m; what is near to a road polygon", ge=0, le=48)

@@ -43,7 +43,7 @@ def tables(smallest: int, largest: int, window: int, gaussian: bool) -> Tables:
     # The quadratic's shape does not depend on the radius, so a wider disc only adds rings.
     continues = (radii > max(smallest, window)) & (not gaussian)
     term_rings, term_weights, moments = [], [], []
-    for radius, adds in zip(radii, continues):
+    for radius, adds in zip(radii.tolist(), continues):
         side = max(radius, window)
         cells = disc(side)
         squares = (cells**2).sum(axis=1)

@@ -28,7 +28,7 @@ def _steps_by_distance(reach: float) -> np.ndarray:
 def _assign(surface: np.ndarray, descending: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows, cols = surface.shape
     labels = np.full(surface.shape, -1, np.int32)
-    tops = []
+    tops, count = np.empty(len(descending), np.int64), 0
     for cell in descending:
         row, col = divmod(cell, cols)
         label, nearest, highest = -1, np.inf, -np.inf
@@ -39,10 +39,10 @@ def _assign(surface: np.ndarray, descending: np.ndarray, steps: np.ndarray) -> t
             if 0 <= r < rows and 0 <= c < cols and labels[r, c] >= 0 and surface[r, c] > highest:
                 label, nearest, highest = labels[r, c], steps[step, 2], surface[r, c]
         if label < 0:
-            label = len(tops)
-            tops.append(cell)
+            label, tops[count] = count, cell
+            count += 1
         labels[row, col] = label
-    return labels, np.array(tops, np.int64)
+    return labels, tops[:count]
 
 
 def grow_regions(surface: np.ndarray, canopy: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
