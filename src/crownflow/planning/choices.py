@@ -24,7 +24,7 @@ def _best(config: Config, survey: Survey) -> str:
     """A model folder decides by what it holds. Otherwise, what measures best on such data."""
     if folder := given_model(config):
         held = [name for name, detector in DETECTORS.items() if detector.learns and has_model(folder, name)]
-        if held or not (folder / "thresholds.json").exists():
+        if held or not any((folder / f"{name}.json").exists() for name in ("thresholds", "species", "filter")):
             return "fusion" if "fusion" in held or not held else held[0]
         return "maxima"
     return "fusion" if survey.colours or config.labels or config.model == "scratch" else "maxima"
