@@ -1,5 +1,17 @@
-from crownflow.config.section import Section
+"""The settings of the filter for roofs and other non-trees."""
+
+from typing import Literal
+
+from crownflow.config.section import Section, setting
 
 
 class CnnFilter(Section):
-    pass
+    threshold: float = setting(0.5, "a detection less likely than this to be a tree goes", "inference", ge=0, le=1)
+    learn: bool = setting(True, "let the survey's footprints and class 6 teach it", "teaching")
+    road_reach: float | None = setting(
+        None, "m; what stands this near a road is taught as no tree (the paper: 0); null: nothing", "teaching", ge=0
+    )
+    channels: Literal["all", "height"] = setting(
+        "all", "height: the paper's one channel, learned from the survey alone"
+    )
+    steps: int = setting(150, "of training on the survey; four times as many without shipped weights", ge=1, le=100_000)

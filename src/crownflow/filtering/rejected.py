@@ -1,0 +1,33 @@
+"""The layer of rejected detections."""
+
+from collections.abc import Iterable, Iterator
+
+import pyarrow as pa
+import pyogrio
+
+from crownflow.files import PathLike, atomic
+from crownflow.inventory.columns import ATTRIBUTES, batch_of
+from crownflow.inventory.table import Trees
+from crownflow.survey.frame import Frame
+
+SCHEMA = pa.schema(
+    {name: ATTRIBUTES[name] for name in ("tree_id", "height_m", "crown_diameter_m", "score", "detector")}
+    | {"reason": pa.string(), "tree_probability": pa.float64(), "geometry": pa.binary()}
+)
+
+
+def write_rejected(files: Iterable[PathLike], frame: Frame, detector: str, path: PathLike) -> None:
+    def batches() -> Iterator[pa.RecordBatch]:
+        for trees in filter(len, map(Trees.load, files)):
+            yield batch_of(trees, SCHEMA, frame.unit, detector)
+
+    with atomic(path) as draft:
+        pyogrio.write_arrow(
+            pa.RecordBatchReader.from_batches(SCHEMA, batches()),
+            draft,
+            layer="rejected",
+            driver="GPKG",
+            geometry_name="geometry",
+            geometry_type="Point",
+            crs=frame.crs,
+        )
