@@ -113,15 +113,15 @@ street: # street trees by a marked point process
   min_radius: 1.5 # m; of a crown (the paper: 2)
   max_radius: 10.0 # m; of a crown (the paper: 8)
   annulus: 2.0 # m; width of the ring that a disc is compared with (the paper: 1)
-  min_contrast: 0.05 # d0; a disc with less contrast is no tree (the paper: 0.2)
+  min_contrast: 0.1 # d0; a disc with less contrast is no tree (the paper: 0.2)
   smoothing: 1.0 # m; sigma of the Gaussian under which treetops are sought
   site_spacing: 1.5 # m; births only at the best cell within this (the paper: 0)
   neighbourhood: 40.0 # m; reach for the two trees to line up with (the paper: 25)
   data_weight: 1.0 # alpha
   overlap_weight: 0.5 # beta (the paper: 1)
-  alignment_weight: 0.7 # gamma, without roads (the paper: 3.5)
+  alignment_weight: 1.2 # gamma, without roads (the paper: 3.5)
   alignment_weight_by_roads: 0.2 # gamma, with roads (the paper: 3.5)
-  row_weight: 0.6 # without roads: the energy of standing far from any row (the paper: 0)
+  row_weight: 0.3 # without roads: the energy of standing far from any row (the paper: 0)
   iterations: 1000 # of births and deaths
   alignment_from: 0.6 # share of the iterations that pass before alignment counts
   temperature: 0.01 # at the start

@@ -4,16 +4,19 @@ from itertools import product
 
 import numpy as np
 
-from crownflow.config.streets import Street
+from crownflow.config.streets import Rows, Street
 from crownflow.detectors import street_process as process
 from crownflow.detectors.street_data import RADIUS_STEP, Evidence, best_discs, gather
+from crownflow.inventory.rows_linking import link_rows
 from crownflow.inventory.table import Trees
 from crownflow.layers.crowns import local_maxima, smooth, top_heights
 from crownflow.layers.roads import near_roads
 from crownflow.layers.store import Layers
+from crownflow.survey.grid import Grid
 
 NOMINAL_HEIGHT = 10.0  # metres; stands in for vegetation that only the image shows
 STEM_REACH = 2.0  # metres from a treetop to the centre of its disc
+ROW_REACH = 30.0  # metres from a row at which a tree pays the whole `row_weight`
 BLOCK = 4.0  # metres
 BIRTH_BIAS = 8.0  # a site's chance of a birth falls by e with each 1 / 8 of data energy
 
@@ -65,6 +68,35 @@ def birth_sites(layers: Layers, evidence: Evidence, allowed: np.ndarray, setting
     return process.Sites(rows, cols, sizes[rows, cols], heights, share, ends, hectares, grid.row0, grid.col0)
 
 
+def _off_rows(discs: np.ndarray, sites: process.Sites, grid: Grid, settings: Street) -> np.ndarray:
+    """From 0 to 1, how far each site is from a tree in a row. Rows show where the streets are when no map does."""
+    from scipy.spatial import KDTree
+
+    heights = discs[:, process.HEIGHT] if settings.use_height else np.full(len(discs), np.nan)
+    places = np.column_stack([*grid.xy(discs[:, process.ROW], discs[:, process.COL]), heights])
+    members, _ = link_rows(places, Rows())
+    distance, _ = KDTree(places[members, :2]).query(np.column_stack(grid.xy(sites.row, sites.col)))
+    return np.minimum(distance / ROW_REACH, 1)
+
+
+def _solve(sites: process.Sites, evidence: Evidence, grid: Grid, settings: Street, *, by_roads: bool) -> np.ndarray:
+    """First all trees, and then those of them that line up."""
+    weights = (float(settings.data_weight), float(settings.overlap_weight), 0.0)
+    terms = (settings.use_angle, settings.use_height, settings.use_spacing)
+    energy = process.Energy(*weights, *terms, settings.neighbourhood / grid.pixel)
+    switch = round(settings.alignment_from * settings.iterations)
+    rates = (float(settings.temperature), float(settings.birth_rate), float(settings.cooling))
+    schedule = process.Schedule(0, switch, *rates, settings.seed or 0)
+    costs = np.zeros(len(sites.row))
+    discs = process.anneal(np.empty((0, process.SITE_INDEX + 1)), sites, costs, evidence, energy, schedule)
+    if settings.row_weight and settings.use_angle and not by_roads:
+        costs = settings.row_weight * _off_rows(discs, sites, grid, settings)
+    weight = settings.alignment_weight_by_roads if by_roads else settings.alignment_weight
+    energy = energy._replace(alignment_weight=float(weight))
+    schedule = schedule._replace(first=switch, last=settings.iterations)
+    return process.settle(process.anneal(discs, sites, costs, evidence, energy, schedule), costs, energy)
+
+
 def detect(layers: Layers, settings: Street) -> Trees:
     grid = layers.grid
     allowed, surface = _surface(layers, settings)
@@ -80,24 +112,9 @@ def detect(layers: Layers, settings: Street) -> Trees:
             surface = allowed
     radii = np.arange(settings.min_radius, settings.max_radius + 1e-6, RADIUS_STEP) / grid.pixel
     evidence = gather(surface, radii, settings.annulus / grid.pixel, settings.min_contrast)
-    energy = process.Energy(
-        float(settings.data_weight),
-        float(settings.overlap_weight),
-        float(settings.alignment_weight if near is None else settings.alignment_weight_by_roads),
-        settings.use_angle,
-        settings.use_height,
-        settings.use_spacing,
-        settings.neighbourhood / grid.pixel,
+    discs = _solve(
+        birth_sites(layers, evidence, allowed, settings), evidence, grid, settings, by_roads=near is not None
     )
-    schedule = process.Schedule(
-        settings.iterations,
-        round(settings.alignment_from * settings.iterations),
-        float(settings.temperature),
-        float(settings.birth_rate),
-        float(settings.cooling),
-        settings.seed or 0,
-    )
-    discs = process.anneal(birth_sites(layers, evidence, allowed, settings), evidence, energy, schedule)
     discs = discs[np.lexsort((discs[:, process.COL], discs[:, process.ROW]))]
     x, y = grid.xy(discs[:, process.ROW], discs[:, process.COL])
     contrast = settings.min_contrast - np.log1p(discs[:, process.DATA])

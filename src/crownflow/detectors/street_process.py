@@ -13,7 +13,7 @@ from numba import njit
 from crownflow.detectors.street_data import Evidence, data_energy
 from crownflow.inventory.triples import bend, height_difference, unevenness
 
-ROW, COL, RADIUS, HEIGHT, DATA, RANK = range(6)  # the columns of a table of discs
+ROW, COL, RADIUS, HEIGHT, DATA, RANK, SITE_INDEX = range(7)  # the columns of a table of discs
 BIRTH, SITE, SIZE, DEATH, TIE = range(5)  # independent streams of random numbers
 
 
@@ -42,8 +42,8 @@ class Energy(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    iterations: int
-    alignment_from: int
+    first: int
+    last: int  # the iteration that is not run
     temperature: float
     birth_rate: float
     cooling: float
@@ -120,7 +120,8 @@ def _births(sites: Sites, evidence: Evidence, rate: float, iteration: int, seed:
         data = data_energy(evidence, row, col, size)
         if data < 0:  # any other disc would die in this very iteration
             rank = data + 1e-9 * uniform(row + sites.row0, col + sites.col0, size, TIE, seed)
-            for column, value in enumerate((row * 1.0, col * 1.0, evidence.radii[size], sites.height[site], data, rank)):
+            disc = (float(row), float(col), evidence.radii[size], sites.height[site], data, rank, float(site))
+            for column, value in enumerate(disc):
                 out[count, column] = value
             count += 1
     return count
@@ -138,11 +139,12 @@ def _index(discs: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 @njit(cache=True)
-def deaths(discs: np.ndarray, limits: np.ndarray, energy: Energy, aligning: bool) -> np.ndarray:
+def deaths(discs: np.ndarray, limits: np.ndarray, energy: Energy) -> np.ndarray:
     """Which discs live on. From the worst data energy to the best, each dies if its energy is above its limit."""
     alive, near = np.ones(len(discs), np.bool_), np.empty(len(discs), np.int64)
     if not len(discs):
         return alive
+    aligning = energy.alignment_weight > 0 and (energy.use_angle or energy.use_height or energy.use_spacing)
     widest = discs[:, RADIUS].max()
     side = 2 * widest
     first, following = _index(discs, side)
@@ -157,7 +159,7 @@ def deaths(discs: np.ndarray, limits: np.ndarray, energy: Energy, aligning: bool
                     if other != own and alive[other]:
                         distance = math.sqrt((discs[other, ROW] - y) ** 2 + (discs[other, COL] - x) ** 2)
                         room -= energy.overlap_weight * overlap(distance, radius, discs[other, RADIUS])
-                        if distance == 0:  # a place holds one tree, whatever the weights
+                        if distance < min(radius, discs[other, RADIUS]):  # one crown, whatever the weights
                             room = -1.0
                         # A rival for the same crown is no neighbour to line up with.
                         if max(radius, discs[other, RADIUS]) < distance <= energy.neighbourhood:
@@ -165,18 +167,22 @@ def deaths(discs: np.ndarray, limits: np.ndarray, energy: Energy, aligning: bool
                             count += 1
                     other = following[other]
         if aligning and 0 <= room < energy.alignment_weight:
-            room -= energy.alignment_weight * alignment(discs, own, near[:count], energy, room / energy.alignment_weight)
+            room -= energy.alignment_weight * alignment(
+                discs, own, near[:count], energy, room / energy.alignment_weight
+            )
         alive[own] = room >= 0
     return alive
 
 
 @njit(cache=True)
-def anneal(sites: Sites, evidence: Evidence, energy: Energy, schedule: Schedule) -> np.ndarray:
-    """The table of the discs that survive."""
-    discs, born = np.empty((0, 6)), np.empty((len(sites.hectares), 6))
-    temperature, rate = schedule.temperature, schedule.birth_rate
-    aligned = energy.alignment_weight > 0 and (energy.use_angle or energy.use_height or energy.use_spacing)
-    for iteration in range(schedule.iterations):
+def anneal(
+    discs: np.ndarray, sites: Sites, costs: np.ndarray, evidence: Evidence, energy: Energy, schedule: Schedule
+) -> np.ndarray:
+    """The table of discs after some iterations. `costs` is a further energy for a disc on each site."""
+    born = np.empty((len(sites.hectares), discs.shape[1]))
+    for iteration in range(schedule.first, schedule.last):
+        cooled = schedule.cooling**iteration
+        temperature, rate = schedule.temperature * cooled, max(schedule.birth_rate * cooled, 1e-18)
         # The newborn come first, so that they lose against an equal.
         discs = np.concatenate((born[: _births(sites, evidence, rate, iteration, schedule.seed, born)], discs))
         limits = np.empty(len(discs))
@@ -184,11 +190,13 @@ def anneal(sites: Sites, evidence: Evidence, energy: Energy, schedule: Schedule)
             row, col = int(discs[disc, ROW]) + sites.row0, int(discs[disc, COL]) + sites.col0
             draw = max(uniform(row, col, iteration, DEATH, schedule.seed), 1e-18)
             # The death rate a / (1 + a), with a = rate × exp(energy / temperature), solved for the energy.
-            limits[disc] = temperature * math.log(draw / (1 - draw) / max(rate, 1e-18))
-        discs = discs[deaths(discs, limits, energy, aligned and iteration >= schedule.alignment_from)]
-        temperature, rate = temperature * schedule.cooling, rate * schedule.cooling
-    while True:  # those that leaned on the last to die go too
-        alive = deaths(discs, np.zeros(len(discs)), energy, aligned)
-        if alive.all():
-            return discs
+            limits[disc] = temperature * math.log(draw / (1 - draw) / rate) - costs[int(discs[disc, SITE_INDEX])]
+        discs = discs[deaths(discs, limits, energy)]
+    return discs
+
+
+def settle(discs: np.ndarray, costs: np.ndarray, energy: Energy) -> np.ndarray:
+    """Deaths alone, at no temperature: those that leaned on the last to die go too."""
+    while not (alive := deaths(discs, -costs[discs[:, SITE_INDEX].astype(np.int64)], energy)).all():
         discs = discs[alive]
+    return discs

@@ -8,15 +8,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from crownflow.config.streets import Rows
-from crownflow.inventory.rows_linking import Limits, alignment_energies, cell_keys, link
+from crownflow.inventory.rows_linking import link_rows
 from crownflow.inventory.table import Trees
 from crownflow.layers.roads import beside_roads, read_roads
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds
 from crownflow.survey.source import Source
 
-SEEDS = 5  # nearest neighbours towards which a tree tries a row
-NEIGHBOURHOOD = 25.0  # metres, of the paper's alignment energy
 CARRIAGEWAY = 3.0  # metres from a centre line; a break in a row there is a crossing
 
 
@@ -56,14 +54,6 @@ def stand_of(parts: Iterable[Trees], sources: list[Source], frame: Frame, settin
     return Stand(*map(np.concatenate, zip(*columns)))
 
 
-def _indexed(stand: Stand, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The chosen trees in an order that no tiling changes, and their cells."""
-    rows = np.flatnonzero(chosen)
-    keys = cell_keys(stand.places[rows, 0], stand.places[rows, 1])
-    order = np.lexsort((stand.tree_id[rows], keys))
-    return rows[order], keys[order]
-
-
 def _steps(points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's median step, the places that its long steps leave empty, and the rows of those."""
     counts = np.diff(starts)
@@ -101,21 +91,11 @@ def _at_crossings(gaps: np.ndarray, sources: list[Source], frame: Frame, setting
 
 def find_rows(stand: Stand, sources: list[Source], frame: Frame, settings: Rows) -> FoundRows:
     """A street tree stands on a road's polygon, or in a row; where there are roads, rows keep near them."""
-    chosen, keys = _indexed(stand, stand.near_road)
-    places = stand.places[chosen]
-    _, nearest = KDTree(places[:, :2]).query(places[:, :2], SEEDS + 1, distance_upper_bound=settings.max_spacing)
-    lengths = (settings.max_spacing, settings.max_offset, settings.max_energy, settings.max_gap)
-    spacing_limit, offset, energy, gap = map(float, lengths)
-    members, starts = link(places, keys, nearest, Limits(spacing_limit, offset, energy, gap, settings.min_trees))
+    chosen = np.flatnonzero(stand.near_road)
+    members, starts = link_rows(stand.places[chosen], settings)
     members = chosen[members]
     row_id = np.full(len(stand.tree_id), -1, np.int64)
     row_id[members] = np.repeat(np.minimum.reduceat(stand.tree_id[members], starts[:-1]), np.diff(starts))
     spacing, gaps, gap_rows = _steps(stand.places[members, :2], starts)
     likely = _vacant(gaps, spacing[gap_rows], stand) & ~_at_crossings(gaps, sources, frame, settings)
     return FoundRows(stand.on_road | (row_id >= 0), row_id, members, starts, spacing, gaps[likely], gap_rows[likely])
-
-
-def street_energies(stand: Stand, street: np.ndarray) -> np.ndarray:
-    """The alignment energy of the street trees among themselves, in no particular order."""
-    chosen, keys = _indexed(stand, street)
-    return alignment_energies(stand.places[chosen], keys, NEIGHBOURHOOD)

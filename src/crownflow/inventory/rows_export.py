@@ -9,10 +9,12 @@ import shapely
 
 from crownflow.files import atomic
 from crownflow.inventory.parts import save_columns
-from crownflow.inventory.rows import FoundRows, Stand, street_energies
+from crownflow.inventory.rows import FoundRows, Stand
+from crownflow.inventory.rows_linking import alignment_energies
 from crownflow.survey.frame import Frame
 
 BINS = 50
+NEIGHBOURHOOD = 25.0  # metres, of the paper's alignment energy
 
 
 def write_columns(path: Path, stand: Stand, rows: FoundRows) -> None:
@@ -37,7 +39,7 @@ def write_layers(path: Path, stand: Stand, rows: FoundRows, frame: Frame) -> Non
 
 
 def summary(stand: Stand, rows: FoundRows) -> dict[str, Any]:
-    counts, edges = np.histogram(street_energies(stand, rows.street), BINS, (0, 1))
+    counts, edges = np.histogram(alignment_energies(stand.places[rows.street], NEIGHBOURHOOD), BINS, (0, 1))
     return {
         "format": 1,
         "trees": len(stand.tree_id),

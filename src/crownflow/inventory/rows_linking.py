@@ -1,4 +1,4 @@
-"""Growing rows from tree to tree. Trees are a table of x, y and height, in the order of their index cells."""
+"""Growing rows from tree to tree. Trees are a table of x, y and height."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from crownflow.config.streets import Rows
 from crownflow.inventory.triples import bend, height_difference
 
 CELL = 16.0  # metres
+SEEDS = 5  # nearest neighbours towards which a tree tries a row
 TRIAL = 10  # trees on each side of a seed that show how promising it is
 MAX_MISSING = 2  # trees in one gap
 MAX_SLIP = 0.35  # of the spacing, by which a tree may miss its place along the row
@@ -23,9 +25,12 @@ class Limits(NamedTuple):
     min_trees: int
 
 
-def cell_keys(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Sorted, these are a spatial index that costs nothing for the empty land between the plots of a survey."""
-    return (np.floor(y / CELL).astype(np.int64) << 32) + np.floor(x / CELL).astype(np.int64)
+def _indexed(trees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An order that no tiling changes, and the cells in it: an index that costs nothing for the land between plots."""
+    x, y = trees[:, 0], trees[:, 1]
+    keys = (np.floor(y / CELL).astype(np.int64) << 32) + np.floor(x / CELL).astype(np.int64)
+    order = np.lexsort((x, y, keys))
+    return order, keys[order]
 
 
 @njit(cache=True)
@@ -38,7 +43,9 @@ def _span(keys: np.ndarray, row: int, left: float, right: float) -> tuple[int, i
 
 
 @njit(cache=True)
-def _next(trees: np.ndarray, keys: np.ndarray, free: np.ndarray, tail: np.ndarray, spacing: float, limits: Limits) -> int:
+def _next(
+    trees: np.ndarray, keys: np.ndarray, free: np.ndarray, tail: np.ndarray, spacing: float, limits: Limits
+) -> int:
     """The nearest tree that continues a row whose last trees are `tail`, or -1."""
     x, y, height = trees[tail[-1], 0], trees[tail[-1], 1], trees[tail[-1], 2]
     east, north = x - trees[tail[0], 0], y - trees[tail[0], 1]
@@ -60,7 +67,10 @@ def _next(trees: np.ndarray, keys: np.ndarray, free: np.ndarray, tail: np.ndarra
             slip = abs(along / spacing - max(1, round(along / spacing)))
             difference = height_difference(height, trees[tail[-2], 2], trees[other, 2])
             angle = bend(east, north, dx, dy)
-            if slip <= MAX_SLIP and (angle if math.isnan(difference) else (angle + difference) / 2) <= limits.max_energy:
+            if (
+                slip <= MAX_SLIP
+                and (angle if math.isnan(difference) else (angle + difference) / 2) <= limits.max_energy
+            ):
                 best, reach = other, along
     return best
 
@@ -91,10 +101,8 @@ def _grow(
 
 
 @njit(cache=True)
-def link(trees: np.ndarray, keys: np.ndarray, nearest: np.ndarray, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
-    """The trees of all rows in their order, and where each row starts, with the end of the last.
-
-    Each tree tries a row towards each of its `nearest`. The longest trials then grow first, so a block of several
+def _link(trees: np.ndarray, keys: np.ndarray, nearest: np.ndarray, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
+    """Each tree tries a row towards each of its `nearest`. The longest trials then grow first, so a block of several
     rows is read along its length.
     """
     free, out = np.ones(len(trees), np.bool_), np.empty(len(trees) + 2, np.int64)
@@ -126,8 +134,7 @@ def link(trees: np.ndarray, keys: np.ndarray, nearest: np.ndarray, limits: Limit
 
 
 @njit(cache=True)
-def alignment_energies(trees: np.ndarray, keys: np.ndarray, reach: float) -> np.ndarray:
-    """The paper's energy of each tree: the lowest over all pairs within `reach`, and 1 without a pair."""
+def _energies(trees: np.ndarray, keys: np.ndarray, reach: float) -> np.ndarray:
     energies, near = np.ones(len(trees)), np.empty(len(trees), np.int64)
     for tree in range(len(trees)):
         x, y, count = trees[tree, 0], trees[tree, 1], 0
@@ -144,3 +151,23 @@ def alignment_energies(trees: np.ndarray, keys: np.ndarray, reach: float) -> np.
                     near[count] = j
                     count += 1
     return energies
+
+
+def link_rows(trees: np.ndarray, settings: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The trees of all rows in their order along each, and where each row starts, with the end of the last."""
+    from scipy.spatial import KDTree
+
+    order, keys = _indexed(trees)
+    trees = trees[order]
+    _, nearest = KDTree(trees[:, :2]).query(trees[:, :2], SEEDS + 1, distance_upper_bound=settings.max_spacing)
+    spacing, offset, gap = float(settings.max_spacing), float(settings.max_offset), float(settings.max_gap)
+    members, starts = _link(
+        trees, keys, nearest, Limits(spacing, offset, float(settings.max_energy), gap, settings.min_trees)
+    )
+    return order[members], starts
+
+
+def alignment_energies(trees: np.ndarray, reach: float) -> np.ndarray:
+    """The paper's energy of each tree: the lowest over all pairs within `reach`, and 1 without a pair."""
+    order, keys = _indexed(trees)
+    return _energies(trees[order], keys, reach)[np.argsort(order)]
