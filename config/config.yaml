@@ -107,7 +107,6 @@ street: # street trees by a marked point process
   roads: "auto" # look only near roads; auto: if the survey has any
   use_angle: true # a street tree is in line with two neighbours
   use_height: true # a street tree is as tall as those two
-  use_spacing: true # the three are evenly spaced (not in the paper)
   data_term: "height" # what a disc must stand out in (the paper: mask)
   min_height: 2.0 # m; lowest tree (the paper: 5)
   min_radius: 1.5 # m; of a crown (the paper: 2)
@@ -119,9 +118,10 @@ street: # street trees by a marked point process
   neighbourhood: 40.0 # m; reach for the two trees to line up with (the paper: 25)
   data_weight: 1.0 # alpha
   overlap_weight: 0.5 # beta (the paper: 1)
-  alignment_weight: 1.2 # gamma, without roads (the paper: 3.5)
+  alignment_weight: 1.5 # gamma, without roads (the paper: 3.5)
   alignment_weight_by_roads: 0.2 # gamma, with roads (the paper: 3.5)
   row_weight: 0.3 # without roads: the energy of standing far from any row (the paper: 0)
+  cover_weight: 0.3 # without roads: the energy of standing in a closed wood (the paper: 0)
   iterations: 1000 # of births and deaths
   alignment_from: 0.6 # share of the iterations that pass before alignment counts
   temperature: 0.01 # at the start
@@ -140,7 +140,7 @@ region_growing: # crowns grown from the highest cells
   polygon_distance: 0.0 # m; what is near to a road polygon
 
 cnn_filter: # the filter for roofs and other non-trees
-  threshold: 0.5 # a detection less likely than this to be a tree goes
+  threshold: 0.4 # a detection less likely than this to be a tree goes
   learn: true # let the survey's footprints and class 6 teach it
   road_reach: null # m; what stands this near a road is taught as no tree (the paper: 0); null: nothing
   channels: "all" # height: the paper's one channel, learned from the survey alone

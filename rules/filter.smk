@@ -1,6 +1,126 @@
+from crownflow.planning.filtering import plan_filtering
+
+FILTERING = plan_filtering(plan)
+FILTER_MODEL = {"card": OUT + "model/filter.json", "weights": OUT + "model/filter.safetensors"}
+# A pinned model may be this run's own model/ folder, which must then stay as it is.
+WRITES_FILTER = FILTERING and (learning.pinned or HERE).resolve() != (results / "model").resolve()
+
+
 def kept_trees(detector, batches=None):
-    return expand(rules.detect.output, detector=detector, batch=batches or plan.batches)
+    files = rules.apply_filter.output.kept if FILTERING else rules.detect.output
+    return expand(files, detector=detector, batch=batches or plan.batches)
 
 
 def rejected_layers():
-    return []
+    return list(rules.rejected.output) if FILTERING else []
+
+
+if FILTERING and FILTERING.teachers:
+
+    rule filter_samples:
+        """Patches around the tops of the unmasked height model, labelled by footprints and class 6."""
+        input:
+            layers=layers_of,
+        output:
+            OUT + "work/filter/samples/{batch}.npz",
+        log:
+            OUT + "logs/filter_samples/{batch}.log",
+        resources:
+            mem_mb=lambda w, attempt: plan.memory(w.batch, 90) * attempt,
+            runtime=lambda w, attempt: 10 * attempt,
+        params:
+            job=lambda w: plan.tile_job(
+                "filter_samples",
+                w.batch,
+                ["chm", "dsm"],
+                teaching={
+                    "building_class": settings.masks.building_class,
+                    "road_reach": settings.cnn_filter.road_reach,
+                },
+            ),
+        script:
+            "../scripts/filter_samples.py"
+
+    rule train_filter:
+        """Fit the filter to the survey. After a kill it resumes from its checkpoint."""
+        input:
+            expand(rules.filter_samples.output, batch=FILTERING.teachers),
+        output:
+            **FILTER_MODEL,
+        log:
+            OUT + "logs/train_filter.log",
+        resources:
+            gpu=1,
+            mem_mb=lambda w, attempt: 2000 * attempt,
+            runtime=lambda w, attempt: 30 * attempt,
+        params:
+            job=lambda w: plan.job(
+                "train_filter",
+                model=FILTERING.plain(),
+                settings=settings.cnn_filter.used_in("training"),
+                seed=settings.seed,
+                checkpoints=OUT + "work/checkpoints/filter",
+            ),
+        script:
+            "../scripts/train_filter.py"
+
+elif WRITES_FILTER:
+
+    rule copy_filter:
+        """A filter that is used as it is, so that model/ always reproduces the run."""
+        output:
+            **FILTER_MODEL,
+        log:
+            OUT + "logs/copy_filter.log",
+        localrule: True
+        params:
+            job=lambda w: plan.job("copy_model", model=FILTERING.plain(), pinned=False),
+        script:
+            "../scripts/copy_model.py"
+
+
+if FILTERING:
+
+    rule apply_filter:
+        """A batch's detections, parted into those that stay and those that go."""
+        input:
+            layers=layers_of,
+            trees=OUT + "work/trees/{detector}/{batch}.npz",
+            model=list(FILTER_MODEL.values()) if FILTERING.teachers else [],
+        output:
+            kept=OUT + "work/filter/kept/{detector}/{batch}.npz",
+            rejected=OUT + "work/filter/rejected/{detector}/{batch}.npz",
+        log:
+            OUT + "logs/apply_filter/{detector}/{batch}.log",
+        resources:
+            gpu=1,
+            mem_mb=lambda w, attempt: plan.memory(w.batch, 40, base=1500) * attempt,
+            runtime=lambda w, attempt: 10 * attempt,
+        params:
+            job=lambda w: plan.tile_job(
+                "apply_filter",
+                w.batch,
+                ["chm", "dsm"],
+                model=FILTERING.plain(),
+                threshold=settings.cnn_filter.threshold,
+                everywhere=settings.filter == "on",
+            ),
+        script:
+            "../scripts/apply_filter.py"
+
+    rule rejected:
+        """The rejected detections as a layer for the inventory."""
+        input:
+            trees=expand(rules.apply_filter.output.rejected, detector=plan.detector, batch=plan.batches),
+            model=list(FILTER_MODEL.values()) if WRITES_FILTER else [],
+        output:
+            OUT + "work/filter/rejected.gpkg",
+        log:
+            OUT + "logs/rejected.log",
+        resources:
+            mem_mb=lambda w, attempt: 1000 * attempt,
+            runtime=lambda w, attempt: 10 * attempt,
+        params:
+            job=lambda w: plan.job("rejected", detector=plan.detector),
+        script:
+            "../scripts/rejected.py"

@@ -6,7 +6,7 @@ from crownflow.config.section import Section, setting
 
 
 class CnnFilter(Section):
-    threshold: float = setting(0.5, "a detection less likely than this to be a tree goes", "inference", ge=0, le=1)
+    threshold: float = setting(0.4, "a detection less likely than this to be a tree goes", "inference", ge=0, le=1)
     learn: bool = setting(True, "let the survey's footprints and class 6 teach it", "teaching")
     road_reach: float | None = setting(
         None, "m; what stands this near a road is taught as no tree (the paper: 0); null: nothing", "teaching", ge=0

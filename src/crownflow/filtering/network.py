@@ -60,7 +60,9 @@ class Network(nn.Module):
         return self.layers(stacked)[:, 0].float()
 
     def card(self, origin: list[str], history: dict[str, list[dict[str, float]]]) -> ModelCard:
-        return ModelCard(method=METHOD, layers=list(self.channels), pixels_m=[PIXEL], origin=origin, history=history)
+        return ModelCard(
+            method=METHOD, layers=list(self.channels), pixels_m=[PIXEL], threshold=0.5, origin=origin, history=history
+        )
 
 
 def load_network(folder: Path) -> Network:

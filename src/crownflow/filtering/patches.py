@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from crownflow.layers.roofs import box_sum
 from crownflow.layers.store import Layers
 
 METHOD = "filter"
@@ -9,12 +10,6 @@ PIXEL = 0.5  # metres, whatever the rasters' own
 REACH = 16  # cells; one row and column more than the network reads, so that a turned patch keeps its centre
 SIDE = 2 * REACH + 1
 MIN_HEIGHT = 2.0  # metres; the height model says nothing of what is lower
-
-
-def _cell_sums(values: np.ndarray, cells: int) -> np.ndarray:
-    """Returns over `cells` × `cells`, so that a finer raster gives shares as steady as a patch's own pixel."""
-    values = values.astype(np.uint16)
-    return np.sum([np.roll(values, (row, col), (0, 1)) for row in range(cells) for col in range(cells)], axis=0)
 
 
 def cut_patches(layers: Layers, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -28,6 +23,7 @@ def cut_patches(layers: Layers, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     patches = np.full((len(x), 2, SIDE, SIDE), np.nan, np.float16)
     patches[:, 0] = np.where(outside, np.nan, layers["nhm"][cells])
     if "count" in layers:
-        count, split = (_cell_sums(layers[name], grid.pixels(PIXEL))[cells] for name in ("count", "split"))
+        # Over neighbouring cells, so that a sparse survey looks like a dense one.
+        count, split = (box_sum(layers[name], grid.pixels(PIXEL))[cells] for name in ("count", "split"))
         patches[:, 1] = np.where(outside | (count == 0), np.nan, split / np.maximum(count, 1).astype(np.float32))
     return patches

@@ -9,6 +9,7 @@ from crownflow.config.loading import load_config
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError, CrownflowError, SurveyError
 from crownflow.planning.choices import choose_detector
+from crownflow.planning.filtering import plan_filtering
 from crownflow.planning.plan import Plan
 from crownflow.planning.species import plan_species
 from crownflow.planning.streets import check_street
@@ -60,6 +61,7 @@ def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
     plan.warnings.extend(plan.learning.check(plan.detector))
     plan.warnings.extend(plan_species(plan).warnings)
     check_street(plan)
+    plan_filtering(plan)
     return plan
 
 
