@@ -1,6 +1,6 @@
 """Street trees on berlin: the ablations, the baselines, the `street` flag, tile borders, and rows at scale.
 
-The defaults were chosen on the west half, so the east half is the fair figure. Name parts to run only those:
+The defaults were chosen on the west half, so the east half is the fairer figure. Name parts to run only those:
 table, borders, scale.
 """
 
@@ -37,19 +37,18 @@ PAPER = {
     "min_contrast": 0.2,
     "site_spacing": 0,
     "neighbourhood": 25,
-    "use_spacing": False,
     "overlap_weight": 1,
     "alignment_weight": 3.5,
     "alignment_weight_by_roads": 3.5,
     "row_weight": 0,
+    "cover_weight": 0,
 }
 ABLATIONS = {
     "defaults": {},
-    "no row term": {"row_weight": 0},
-    "angle only": {"use_height": False, "use_spacing": False},
-    "height only": {"use_angle": False, "use_spacing": False},
-    "angle and height": {"use_spacing": False},
-    "no alignment": {"use_angle": False, "use_height": False, "use_spacing": False},
+    "no row or cover term": {"row_weight": 0, "cover_weight": 0},
+    "angle only": {"use_height": False},
+    "height only": {"use_angle": False},
+    "no alignment": {"use_angle": False, "use_height": False},
     "the paper's settings": PAPER,
 }
 arguments = parser(__doc__)

@@ -70,7 +70,7 @@ def test_overlap_agrees_with_shapely():
 
 @pytest.mark.parametrize(("a", "b"), [(True, True), (True, False), (False, True)])
 def test_alignment_agrees_with_the_formula(a, b):
-    energy = process.Energy(1.0, 1.0, 3.5, a, b, False, 50.0)
+    energy = process.Energy(1.0, 1.0, 3.5, a, b, 50.0)
     for discs in np.random.default_rng(2).uniform(5, 30, (20, 6, 7)):
         offsets, h, values = discs[:, :2] - discs[0, :2], discs[:, process.HEIGHT], []
         for j, k in combinations(range(1, 6), 2):
@@ -89,9 +89,14 @@ def test_a_row_lives_and_a_lone_tree_dies(changes):
 
 
 def test_without_alignment_the_lone_tree_stays():
-    assert_finds(
-        detect(scene([*ROW, LONER]), Street(use_angle=False, use_height=False, use_spacing=False)), [*ROW, LONER]
-    )
+    assert_finds(detect(scene([*ROW, LONER]), Street(use_angle=False, use_height=False)), [*ROW, LONER])
+
+
+def test_cover_thins_a_wood_and_spares_a_row():
+    wood = [(x, y, 5, 15) for x in np.arange(4.25, 200, 9) for y in np.arange(90.25, 160, 9)]
+    spared, thinned = (detect(scene(ROW + wood), Street(cover_weight=weight)) for weight in (0, 0.6))
+    assert (thinned.y > 80).sum() < 0.5 * (spared.y > 80).sum()
+    assert_finds(thinned[thinned.y < 80], ROW)
 
 
 def test_imagery_alone_finds_the_row():

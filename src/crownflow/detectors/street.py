@@ -17,6 +17,7 @@ from crownflow.survey.grid import Grid
 NOMINAL_HEIGHT = 10.0  # metres; stands in for vegetation that only the image shows
 STEM_REACH = 2.0  # metres from a treetop to the centre of its disc
 ROW_REACH = 30.0  # metres from a row at which a tree pays the whole `row_weight`
+COVER_REACH = 35.0  # metres; half the side of the square in which cover is measured
 BLOCK = 4.0  # metres
 BIRTH_BIAS = 8.0  # a site's chance of a birth falls by e with each 1 / 8 of data energy
 
@@ -79,10 +80,18 @@ def _off_rows(discs: np.ndarray, sites: process.Sites, grid: Grid, settings: Str
     return np.minimum(distance / ROW_REACH, 1)
 
 
-def _solve(sites: process.Sites, evidence: Evidence, grid: Grid, settings: Street, *, by_roads: bool) -> np.ndarray:
+def _cover(high: np.ndarray, sites: process.Sites, grid: Grid) -> np.ndarray:
+    """The share of high vegetation around each site. In a wood, some pair of neighbours lines up by chance."""
+    from scipy.ndimage import uniform_filter
+
+    return uniform_filter(high.astype(np.float32), 2 * grid.pixels(COVER_REACH) + 1)[sites.row, sites.col]
+
+
+def _solve(layers: Layers, allowed: np.ndarray, evidence: Evidence, settings: Street, *, by_roads: bool) -> np.ndarray:
     """First all trees, and then those of them that line up."""
+    grid, sites = layers.grid, birth_sites(layers, evidence, allowed, settings)
     weights = (float(settings.data_weight), float(settings.overlap_weight), 0.0)
-    terms = (settings.use_angle, settings.use_height, settings.use_spacing)
+    terms = (settings.use_angle, settings.use_height)
     energy = process.Energy(*weights, *terms, settings.neighbourhood / grid.pixel)
     switch = round(settings.alignment_from * settings.iterations)
     rates = (float(settings.temperature), float(settings.birth_rate), float(settings.cooling))
@@ -90,7 +99,9 @@ def _solve(sites: process.Sites, evidence: Evidence, grid: Grid, settings: Stree
     costs = np.zeros(len(sites.row))
     discs = process.anneal(np.empty((0, process.SITE_INDEX + 1)), sites, costs, evidence, energy, schedule)
     if settings.row_weight and settings.use_angle and not by_roads:
-        costs = settings.row_weight * _off_rows(discs, sites, grid, settings)
+        costs += settings.row_weight * _off_rows(discs, sites, grid, settings)
+    if settings.cover_weight and not by_roads:
+        costs += settings.cover_weight * _cover(allowed, sites, grid)
     weight = settings.alignment_weight_by_roads if by_roads else settings.alignment_weight
     energy = energy._replace(alignment_weight=float(weight))
     schedule = schedule._replace(first=switch, last=settings.iterations)
@@ -112,9 +123,7 @@ def detect(layers: Layers, settings: Street) -> Trees:
             surface = allowed
     radii = np.arange(settings.min_radius, settings.max_radius + 1e-6, RADIUS_STEP) / grid.pixel
     evidence = gather(surface, radii, settings.annulus / grid.pixel, settings.min_contrast)
-    discs = _solve(
-        birth_sites(layers, evidence, allowed, settings), evidence, grid, settings, by_roads=near is not None
-    )
+    discs = _solve(layers, allowed, evidence, settings, by_roads=near is not None)
     discs = discs[np.lexsort((discs[:, process.COL], discs[:, process.ROW]))]
     x, y = grid.xy(discs[:, process.ROW], discs[:, process.COL])
     contrast = settings.min_contrast - np.log1p(discs[:, process.DATA])

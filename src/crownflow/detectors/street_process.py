@@ -11,7 +11,7 @@ import numpy as np
 from numba import njit
 
 from crownflow.detectors.street_data import Evidence, data_energy
-from crownflow.inventory.triples import bend, height_difference, unevenness
+from crownflow.inventory.triples import bend, height_difference
 
 ROW, COL, RADIUS, HEIGHT, DATA, RANK, SITE_INDEX = range(7)  # the columns of a table of discs
 BIRTH, SITE, SIZE, DEATH, TIE = range(5)  # independent streams of random numbers
@@ -37,7 +37,6 @@ class Energy(NamedTuple):
     alignment_weight: float
     use_angle: bool
     use_height: bool
-    use_spacing: bool
     neighbourhood: float
 
 
@@ -92,8 +91,6 @@ def alignment(discs: np.ndarray, own: int, near: np.ndarray, energy: Energy, eno
                 difference = height_difference(discs[own, HEIGHT], discs[j, HEIGHT], discs[k, HEIGHT])
                 if not math.isnan(difference):
                     total, terms = total + difference, terms + 1
-            if energy.use_spacing:
-                total, terms = total + unevenness(ax, ay, bx, by), terms + 1
             if energy.use_angle and total < best * terms:
                 total += bend(ax, ay, bx, by)
             best = min(best, total / max(terms, 1))
@@ -144,7 +141,7 @@ def deaths(discs: np.ndarray, limits: np.ndarray, energy: Energy) -> np.ndarray:
     alive, near = np.ones(len(discs), np.bool_), np.empty(len(discs), np.int64)
     if not len(discs):
         return alive
-    aligning = energy.alignment_weight > 0 and (energy.use_angle or energy.use_height or energy.use_spacing)
+    aligning = energy.alignment_weight > 0 and (energy.use_angle or energy.use_height)
     widest = discs[:, RADIUS].max()
     side = 2 * widest
     first, following = _index(discs, side)

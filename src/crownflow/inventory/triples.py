@@ -15,12 +15,3 @@ def bend(ax: float, ay: float, bx: float, by: float) -> float:
 def height_difference(own: float, first: float, second: float) -> float:
     """NaN if a height is unknown."""
     return (abs(own - first) + abs(own - second)) / (2 * max(own, first, second, 1e-6))
-
-
-@njit(cache=True, inline="always")
-def unevenness(ax: float, ay: float, bx: float, by: float) -> float:
-    """How much the two steps along the three trees differ, as a share of both. The tree may be at an end."""
-    a, b = math.sqrt(ax * ax + ay * ay), math.sqrt(bx * bx + by * by)
-    if ax * bx + ay * by > 0:
-        a, b = min(a, b), abs(a - b)
-    return abs(a - b) / max(a + b, 1e-6)
