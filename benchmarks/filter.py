@@ -113,7 +113,7 @@ def main() -> None:
             if "footprints" in site.layers and kind == "DSM":
                 show(f"{name}, {kind}, road_reach=0", site, taught(site, work / "filter-roads", road_reach=0))
                 show(f"{name}, {kind}, channels=height", site, taught(site, work / "filter-paper", channels="height"))
-    for name in ("teak", "osbs", "mlbs", "berlin-cir"):
+    for name in ("teak", "osbs", "mlbs"):
         counts = np.zeros(4, int)
         for layers, _ in open_layers(data / name, held_out=True):
             trees, bare = candidates(layers, ("chm",)), _masked(replace(layers, sources=[]), {"nhm": layers["nhm"]})

@@ -65,7 +65,7 @@ def test_trees_are_taught_only_where_the_map_reaches():
 
 
 def test_an_unmapped_roof_is_not_taught_as_a_tree_nor_a_crown_over_a_house_as_a_roof():
-    trees, others = trusted(np.array([TREE, TREE, OPEN, OPEN, ROOF, ROOF]), np.array([0.02, 0.4, 0.6, 0.97, 0.6, 0.97]))
+    trees, others = trusted(np.array([TREE, TREE, OPEN, OPEN, ROOF, ROOF]), np.array([0.02, 0.4, 0.6, 0.98, 0.6, 0.98]))
     assert np.flatnonzero(trees).tolist() == [1, 3]
     assert np.flatnonzero(others).tolist() == [4]
 

@@ -19,7 +19,8 @@ from crownflow.learning.weights import save_model
 
 BATCH = 64
 SMOOTHING = 0.02  # some labels are wrong
-SURE = 0.9  # a probability at which the shipped network overrules a map
+# Probabilities by the shipped network: of a roof that a map lacks, a tree where there is no map, a crown over a roof.
+UNMAPPED_ROOF, SURE_TREE, OVERHANGING = 0.3, 0.85, 0.97
 
 
 def balanced_loss(
@@ -45,8 +46,8 @@ def trusted(label: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
     Maps miss houses and keep demolished ones, and crowns hang over roofs. Where no map reaches, it alone decides.
     """
-    trees = ((label == TREE) & (prior > 1 - SURE)) | ((label == OPEN) & (prior > SURE))
-    return trees, ((label == ROOF) & (prior < SURE)) | (label == ROAD)
+    trees = ((label == TREE) & (prior > UNMAPPED_ROOF)) | ((label == OPEN) & (prior > SURE_TREE))
+    return trees, ((label == ROOF) & (prior < OVERHANGING)) | (label == ROAD)
 
 
 def fit(
@@ -63,7 +64,7 @@ def fit(
     trees, others = trusted(examples.label, tree_probability(network, examples.patches))
     if min(trees.sum(), others.sum()) < MIN_EXAMPLES:
         return False
-    schedule = Schedule(settings.steps, 3e-4, seed, checks=3, freeze_norms=True)
+    schedule = Schedule(settings.steps, 1e-3, seed, checks=3, freeze_norms=True)
     if settings.channels == "height":
         torch.manual_seed(seed)
         network, origin, schedule = Network(("height",)), [], Schedule(4 * settings.steps, 2e-3, seed, checks=3)

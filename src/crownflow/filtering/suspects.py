@@ -7,6 +7,7 @@ from crownflow.layers import roofs
 from crownflow.layers.store import Layers
 
 REACH = 10.0  # metres from a sign of a building
+TOWN_REACH, TOWN_ROOFS = 40.0, 200.0  # metres and square metres: among that much roof, ragged ones are likely too
 PLANE_REACH, PLANE_SHARE = 1.5, 0.4  # a roof is flat over this share of a square that reaches so many metres
 MIN_RAISED = 0.5  # share of the footprints' area that stands above the ground where a height model holds buildings
 
@@ -29,4 +30,6 @@ def near_buildings(layers: Layers) -> np.ndarray:
         solid &= roofs.split_share(layers["count"], layers["split"], grid) < roofs.SOLID_SHARE
     flat, reach = roofs.planar(nhm, solid, grid.pixels(max(PIXEL, layers.coarse_pixel))), grid.pixels(PLANE_REACH)
     planes = roofs.box_sum(flat.view(np.uint8), reach) > PLANE_SHARE * (2 * reach + 1) ** 2
-    return roofs.near(planes | (layers["buildings"] == 1), grid.pixels(REACH))
+    signs = planes | (layers["buildings"] == 1)
+    town = roofs.box_sum(signs.view(np.uint8), grid.pixels(TOWN_REACH)) * grid.pixel**2 > TOWN_ROOFS
+    return town | roofs.near(signs, grid.pixels(REACH))
