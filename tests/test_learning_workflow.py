@@ -44,7 +44,8 @@ def test_the_whole_chain_finds_the_trees(adapted):
 
 def test_a_stored_model_gives_the_same_trees_in_other_tiles_without_training(adapted, one_tile, tmp_path):
     jobs = run(one_tile, tmp_path, "--model", adapted / "model", "--filter", "off")
-    assert jobs["predict"] > 1 and not {"train", "thresholds", "alignment"} & set(jobs)
+    assert len(list(tmp_path.glob("rasters/masks/*/*.vegetation.tif"))) == 4
+    assert not {"train", "thresholds", "alignment"} & set(jobs)
     first, second = (read_trees(folder).get_coordinates().to_numpy() for folder in (adapted, tmp_path))
     assert len(first) == len(second)
     assert KDTree(first).query(second)[0].max() < 0.05

@@ -106,6 +106,7 @@ def running(snakemake: Any) -> Iterator[Job]:
     with Path(snakemake.log[0]).open("w", encoding="utf-8") as log:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(log.fileno(), stream.fileno())
+    os.environ.setdefault("GOMP_SPINCOUNT", "10000")  # on a busy machine, long spins stall the thread they wait for
     keep_freed_memory()
     try:
         yield Job(snakemake.params.job, terminal)
