@@ -55,6 +55,31 @@ fusion: # the learned detector for height and imagery
   pixel: null # m; to work at; null: by the imagery and the size of the labels
   views: 2 # mirrored and zoomed views that are averaged; more take longer
 
+retinanet: # crown boxes from RGB, pretrained on the LiDAR's crowns
+  steps: null # of each stage of training; null: by the amount of labels
+  held_back: 0.15 # share of the labelled plots kept for stopping and the threshold
+  threshold: null # lowest score of a tree; null: the model's own
+  min_height: 1.0 # m; lowest tree, where there is height data
+  backbone: "resnet50" # resnet50, or the lighter resnet18
+  weights: null # from ImageNet: download, a folder, or none (random); null: the Hugging Face cache
+  pixel: null # m; to work at; null: 0.2 or 0.4, by imagery and labels (the paper: 0.1)
+  pyramid_width: 64 # channels of the pyramid and the heads (the paper: 256)
+  head_depth: 2 # convolutions in each head (the paper: 4)
+  levels: 3 # of the pyramid, from the one with cells nearest 0.8 m (the paper: 5)
+  smallest_anchor: 1.3 # m; side of the smallest anchor (the paper: 3.2)
+  largest_anchor: 13.0 # m; side of the largest anchor (the paper: 81.3)
+  elongation: 1.5 # long side over short side of the oblong anchors (the paper: 2)
+  crown_factor: 0.6 # widest pseudo-label, as a share of the tree's height
+  crown_floor: 0.3 # a pseudo-label ends at this share of its top's height
+  pretrain_steps: null # on pseudo-labels; null: as `steps` (the paper: 33333)
+  crop: 128 # pixels; side of a training crop (the paper: 400)
+  batch: 4 # crops in a step (the paper: 6)
+  learning_rate: 0.001 # the highest, of AdamW
+  window: 400 # pixels; side of a window of prediction
+  overlap: 15.0 # m; least overlap of windows, up to half a window (the paper: 2)
+  suppression: 0.15 # of two boxes with a higher IoU, the weaker goes
+  voting: true # average each box with the like boxes that it suppresses
+
 maxima: # local maxima with watershed crowns
   min_height: 3.0 # m; lowest tree
   smoothing: 0.3 # m; sigma of the Gaussian over the canopy; one pixel of a coarser raster

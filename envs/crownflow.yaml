@@ -8,6 +8,7 @@ dependencies:
   - python >=3.11
   - pip
   - geopandas >=1.0
+  - huggingface_hub >=0.30
   - jinja2 >=3.1
   - laspy >=2.6
   - lazrs-python
@@ -27,6 +28,7 @@ dependencies:
   - shapely >=2.1
   - snakemake-minimal >=9.27,<10
   - pytorch >=2.9
+  - torchvision >=0.24
   - zstandard >=0.22
   - pip:
       - XStatic-Leaflet>=1.9.3,<2

@@ -11,6 +11,7 @@ from crownflow.errors import ConfigError, CrownflowError, SurveyError
 from crownflow.planning.choices import choose_detector
 from crownflow.planning.filtering import plan_filtering
 from crownflow.planning.plan import Plan
+from crownflow.planning.retinanet import check_retinanet
 from crownflow.planning.species import plan_species
 from crownflow.planning.streets import check_street
 from crownflow.survey.catalogue import open_survey
@@ -61,6 +62,7 @@ def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
     plan.warnings.extend(plan.learning.check(plan.detector))
     plan.warnings.extend(plan_species(plan).warnings)
     check_street(plan)
+    check_retinanet(plan)
     plan_filtering(plan)
     return plan
 

@@ -1,0 +1,85 @@
+"""The trees of a tile, from RGB in overlapping windows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from crownflow.config.retinanet import Retinanet
+from crownflow.detectors.retinanet.architecture import METHOD
+from crownflow.detectors.retinanet.decoding import find_boxes
+from crownflow.detectors.retinanet.network import CrownNetwork, load_network
+from crownflow.inventory.table import Trees
+from crownflow.layers.store import Layers
+from crownflow.learning.boxes import centres, suppress
+from crownflow.learning.device import pick_device
+from crownflow.learning.model_card import ModelCard, read_card
+from crownflow.learning.placing import with_heights
+from crownflow.learning.samples import Shift, map_boxes
+from crownflow.survey.grid import Bounds, Grid
+
+ALIGNMENT = 16  # pixels; windows start on multiples of it, so that two of them see a small crown alike
+RIVALS = 15.0  # metres around a tile, from where a box may suppress one of the tile's own
+SLACK = 5  # pixels beyond its own cell in which a window reports, so that no crown falls between two
+
+
+@dataclass(frozen=True)
+class Model:
+    network: CrownNetwork
+    card: ModelCard
+    pixel: float
+    shift: Shift
+
+
+def load_model(folder: Path, pixel: float, shift: Shift) -> Model:
+    network = load_network(folder).to(pick_device(), memory_format=torch.channels_last)
+    return Model(network, read_card(folder, METHOD), pixel, shift)
+
+
+def windows(bounds: Bounds, pixel: float, settings: Retinanet) -> Iterator[tuple[Grid, Grid]]:
+    """Each window with the cell in its middle. The cells tile the plane from the CRS's origin."""
+    side = settings.window
+    step = max(side - round(settings.overlap / pixel), side // 2) // ALIGNMENT * ALIGNMENT
+    margin = (side - step) // 2
+    for block in Grid.covering(bounds.buffer(margin * pixel), pixel, multiple=step).blocks(step):
+        cell = Grid(block.col0 + margin, block.row0 + margin, step, step, pixel)
+        if cell.bounds.overlaps(bounds):
+            yield Grid(block.col0, block.row0, side, side, pixel), cell
+
+
+def _with_image(colours: np.ndarray, window: Grid) -> Grid | None:
+    """The part of a window that is worth the network's time."""
+    seen = ~np.isnan(colours).any(axis=0)
+    if not seen.any():
+        return None
+    rows, cols = np.flatnonzero(seen.any(axis=1)).tolist(), np.flatnonzero(seen.any(axis=0)).tolist()
+    row, col = rows[0] // ALIGNMENT * ALIGNMENT, cols[0] // ALIGNMENT * ALIGNMENT
+    return Grid(window.col0 + col, window.row0 + row, cols[-1] + 1 - col, rows[-1] + 1 - row, window.pixel)
+
+
+def _boxes_on_map(layers: Layers, settings: Retinanet, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    all_boxes, all_scores = [np.empty((0, 4))], [np.empty(0)]
+    for window, cell in windows((layers.core or layers.grid.bounds).buffer(RIVALS), model.pixel, settings):
+        reported = cell.pad(SLACK).bounds
+        if not layers.images(reported):
+            continue
+        colours = layers.colours(window)[:3]
+        if part := _with_image(colours, window):
+            boxes, scores = find_boxes(model.network, colours[(..., *window.slices(part))], settings)
+            boxes = map_boxes(boxes, part)
+            own = reported.holds(*centres(boxes).T)
+            all_boxes.append(boxes[own])
+            all_scores.append(scores[own])
+    return np.concatenate(all_boxes), np.concatenate(all_scores)
+
+
+def detect(layers: Layers, settings: Retinanet, model: Model) -> Trees:
+    boxes, scores = _boxes_on_map(layers, settings, model)
+    sure = scores >= (model.card.threshold if settings.threshold is None else settings.threshold)
+    boxes, scores = boxes[sure], scores[sure]
+    x, y = centres(boxes).T
+    trees = Trees.discs(x, y, np.ones(len(x)), np.full(len(x), np.nan), scores).fitted_to(boxes)
+    kept = suppress(boxes, scores, settings.suppression) & layers.grid.bounds.holds(x, y)
+    return with_heights(trees[kept], layers, model.shift, settings.min_height)
