@@ -55,6 +55,28 @@ fusion: # the learned detector for height and imagery
   pixel: null # m; to work at; null: by the imagery and the size of the labels
   views: 2 # mirrored and zoomed views that are averaged; more take longer
 
+treetop: # treetops from height and imagery, learned from a height rule
+  steps: null # of each stage of training; null: by the amount of ground
+  held_back: 0.2 # share of the windows or plots kept for early stopping
+  threshold: null # lowest probability of a treetop pixel; null: 0.5
+  min_height: 3.0 # m; lowest tree
+  teacher: "tophat" # draws the pseudo-labels: tophat or maxima
+  disc: 1.5 # m; diameter of the eroding disc of `tophat`
+  window: 2.1 # m; diameter of the fixed window of `maxima`
+  suppression: 2.0 # m; of two tops nearer than this, the lower goes
+  ndvi: true # read red, NDVI and height where there is NIR; false: always RGB and height
+  relief: 1.0 # 1/m; weight of the height above its surroundings (the paper: 0)
+  network: "fcn" # fcn or unet
+  upsampling: "learned" # of the FCN: learned, or bilinear as in the paper
+  width: 16 # channels of the first block; ImageNet blocks always have 64
+  imagenet: null # start from ResNet-18: download, or a folder with its model.safetensors
+  patch: 48 # pixels of 0.3 m; side of a training patch
+  batch: 16 # patches in a step (the paper: 256)
+  rate: 0.003 # highest learning rate (the paper: 0.0001)
+  top_weight: 10.0 # of a treetop pixel in the loss; any other weighs 1
+  rounds: 0 # of re-learning from the network's own false tops
+  bare_ndvi: 0.1 # in re-learning, a top with a lower NDVI is false
+
 retinanet: # crown boxes from RGB, pretrained on the LiDAR's crowns
   steps: null # of each stage of training; null: by the amount of labels
   held_back: 0.15 # share of the labelled plots kept for stopping and the threshold

@@ -7,13 +7,16 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 from crownflow.config.classifier import Classifier
 from crownflow.config.cnn_filter import CnnFilter
 from crownflow.config.dome import Dome, RegionGrowing
-from crownflow.config.streets import Rows, Street
 from crownflow.config.methods import Fusion, Maxima, Silva, Tophat
 from crownflow.config.retinanet import Retinanet
 from crownflow.config.section import Section, Switch, Text, setting
+from crownflow.config.streets import Rows, Street
+from crownflow.config.treetop import Treetop
 
 BAND_NAMES = ("red", "green", "blue", "nir", "alpha", "skip")
-DetectorName = Literal["auto", "maxima", "tophat", "silva", "dome", "street", "region-growing", "retinanet", "fusion"]
+DetectorName = Literal[
+    "auto", "maxima", "tophat", "silva", "dome", "street", "region-growing", "treetop", "retinanet", "fusion"
+]
 Patterns = Annotated[list[str] | None, BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
 
@@ -88,6 +91,7 @@ class Config(Section):
     height: Height = setting(Height(), "terrain, surface and height models")
     masks: Masks = setting(Masks(), "vegetation, shadow and buildings")
     fusion: Fusion = setting(Fusion(), "the learned detector for height and imagery")
+    treetop: Treetop = setting(Treetop(), "treetops from height and imagery, learned from a height rule")
     retinanet: Retinanet = setting(Retinanet(), "crown boxes from RGB, pretrained on the LiDAR's crowns")
     maxima: Maxima = setting(Maxima(), "local maxima with watershed crowns")
     tophat: Tophat = setting(Tophat(), "top-hat by reconstruction")

@@ -53,6 +53,7 @@ DETECTORS = {
         Detector("dome", HEIGHT),
         Detector("street", frozenset(), ("chm", "dsm", "roads")),
         Detector("region-growing", HEIGHT, ("chm", "dsm", "roads")),
+        Detector("treetop", HEIGHT | {"image"}, _WITH_IMAGES, pixels=(0.3,)),
         Detector("retinanet", RGB, _WITH_IMAGES, pixels=(0.2, 0.4)),
         Detector("fusion", frozenset(), _WITH_IMAGES, pixels=(0.2, 0.4)),
     ]

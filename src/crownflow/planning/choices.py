@@ -3,12 +3,13 @@
 from crownflow.config.settings import Config
 from crownflow.detectors.registry import DETECTORS
 from crownflow.errors import ConfigError
-from crownflow.learning.model_card import has_model
+from crownflow.learning.model_card import has_model, read_card
 from crownflow.planning.recipe import given_model
 from crownflow.survey.catalogue import Survey
 
 _NEEDS = {
     "height": "height (lidar/, chm/ or dsm/)",
+    "image": "imagery (imagery/, or spectral/ with wavelengths)",
     "rgb": "red, green and blue imagery",
     "nir": "near infrared imagery",
 }
@@ -16,7 +17,7 @@ _NEEDS = {
 
 def missing_layers(name: str, survey: Survey) -> list[str]:
     has = {"height": bool(survey.height_kind), "rgb": {"red", "green", "blue"} <= survey.colours}
-    has["nir"] = "nir" in survey.colours
+    has |= {"nir": "nir" in survey.colours, "image": bool(survey.colours)}
     return [text for need, text in _NEEDS.items() if need in DETECTORS[name].needs and not has[need]]
 
 
@@ -38,4 +39,11 @@ def choose_detector(config: Config, survey: Survey) -> str:
             f"{config.data or 'inputs'}: detector={name} needs {' and '.join(missing)}, which this survey lacks. "
             f"Add that layer{', or choose one of ' + ', '.join(able) if able else ''}."
         )
+    if name == "treetop" and (folder := given_model(config)) and has_model(folder, name):
+        # Unlike fusion, this network never learns to do without a band.
+        bands = [band for band in read_card(folder, name).layers if band != "height"]
+        if absent := [band for band in bands if band not in survey.colours]:
+            raise ConfigError(
+                f"{folder}: the model reads {' and '.join(absent)}, which this survey lacks. Use model=auto."
+            )
     return name

@@ -1,0 +1,137 @@
+"""The treetop network against its teachers, with each tree's point matched to a reference crown. Times are CPU time.
+
+No reference is trained on.
+"""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from surveys import Run, parser, run
+
+from crownflow.config.settings import Evaluation
+from crownflow.config.treetop import Treetop
+from crownflow.demo.writing import write_demo
+from crownflow.detectors.treetop import inference, teacher, training
+from crownflow.evaluation.scoring import evaluate
+from crownflow.files import read_json
+from crownflow.inventory.table import Trees
+from crownflow.layers.store import Layers
+from crownflow.learning import alignment
+from crownflow.learning.labelling import cut_sample
+from crownflow.learning.lesson import Lesson
+from crownflow.learning.samples import Shift, stack
+from crownflow.planning.job import WINDOW_MARGIN, keep_freed_memory
+from crownflow.planning.learning import Learning
+from crownflow.survey.annotations import read_annotations
+from crownflow.survey.grid import Bounds, Grid
+
+PIXEL = 0.3
+SAME_TOP = 1.0  # metres
+SITES = ("teak", "osbs", "mlbs", "berlin-cir", "demo")
+CASES: dict[str, dict[str, Any]] = {
+    "default": {},
+    "maxima": {"teacher": "maxima"},
+    "imagenet": {"imagenet": True},
+    "paper": {"imagenet": True, "upsampling": "bilinear", "relief": 0},
+    "rgb": {"ndvi": False},
+    "round": {"rounds": 1},
+    "patch": {"patch": 64},
+    "unet": {"network": "unet"},
+}
+
+
+@dataclass
+class Site:
+    run: Run
+
+    @classmethod
+    def of(cls, name: str, data: Path, work: Path) -> "Site":
+        survey, results = work / "demo-survey" if name == "demo" else data / name, work / name
+        if name == "demo" and not survey.exists():
+            write_demo(survey)
+        if (results / "rasters" / "masks").exists():
+            return cls(Run(results, read_json(results / "benchmark.json") | {"results": str(results)}))
+        return cls(run(survey, results, "masks", cores=1, detector="maxima"))
+
+    @cached_property
+    def windows(self) -> list[tuple[Layers, Bounds, int]]:
+        """Those that the workflow trains on."""
+        plan, layers = self.run.plan, {tile.name: layers for tile, layers in self.run.tiles}
+        return [
+            (layers[plan.batches[batch][int(index)].name].around(Bounds(*box), WINDOW_MARGIN), Bounds(*box), int(plot))
+            for batch, rows in Learning(plan).sample.items()
+            for index, plot, *box in sorted(rows)
+        ]
+
+    @cached_property
+    def shift(self) -> Shift:
+        stacks = (stack(layers, Grid.covering(window, alignment.PIXEL)) for layers, window, _ in self.windows)
+        return alignment.survey_shift(stacks, alignment.PIXEL)["applied_m"]
+
+    def trees(self, detect: Any, *arguments: Any) -> Trees:
+        found = ((tile, detect(layers, *arguments)) for tile, layers in self.run.tiles)
+        return Trees.join([trees[tile.core.holds(trees.x, trees.y)] for tile, trees in found])
+
+    def fit(self, settings: Treetop, folder: Path) -> inference.Model:
+        samples = [
+            cut_sample(layers, window, teacher.teach(layers, window, settings, self.shift), PIXEL, self.shift, plot)
+            for layers, window, plot in self.windows
+        ]
+        training.fit(Lesson(folder, None, [sample for sample in samples if sample], report=str), settings)
+        return inference.load_model(folder, PIXEL, self.shift)
+
+    def scores(self, trees: Trees) -> str:
+        plan = self.run.plan
+        if not plan.reference:
+            return f"{len(trees)} trees"
+        reference = read_annotations(plan.reference, plan.survey.frame)
+        metrics = evaluate(trees, reference, settings=Evaluation(match="crown", bootstrap=0)).metrics
+        return " / ".join(f"{metrics[name]:.3f}" for name in ("recall", "precision", "f1"))
+
+
+def share_near(trees: Trees, others: Trees) -> float:
+    distance, _ = KDTree(np.column_stack([others.x, others.y])).query(np.column_stack([trees.x, trees.y]))
+    return float((distance <= SAME_TOP).mean())
+
+
+def measure(site: Site, settings: Treetop, folder: Path) -> str:
+    taught = site.trees(teacher.teacher_trees, settings, site.shift)
+    start = time.process_time()
+    model = site.fit(settings, folder)
+    fitted = time.process_time()
+    found = site.trees(inference.detect, settings, model)
+    times = f"{fitted - start:.0f} s | {time.process_time() - fitted:.1f} s"
+    found.save(folder / "trees.npz")
+    return f"{site.scores(taught)} | {site.scores(found)} | {share_near(taught, found):.0%} | {times}"
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--imagenet", help="download, or a folder with the weights of ResNet-18")
+    options.add_argument("--sites", nargs="+", choices=SITES, default=SITES)
+    options.add_argument("--cases", nargs="+", choices=CASES, default=["default"])
+    arguments = options.parse_args()
+    if not arguments.imagenet and any("imagenet" in CASES[case] for case in arguments.cases):
+        options.error("these cases need --imagenet")
+    torch.set_num_threads(1)
+    keep_freed_memory()
+    print(
+        "| Survey | Case | Teacher: recall / precision / F1 | Network | Teacher's tops found | Training | Detection |"
+    )
+    for name in arguments.sites:
+        site = Site.of(name, arguments.data, arguments.work)
+        for case in arguments.cases:
+            values = CASES[case]
+            settings = Treetop(**values | ({"imagenet": arguments.imagenet} if "imagenet" in values else {}))
+            figures = measure(site, settings, arguments.work / "treetop" / f"{name}-{case}")
+            print(f"| {name} | {case} | {figures} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

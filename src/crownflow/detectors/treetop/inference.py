@@ -1,0 +1,84 @@
+"""The trees of a tile, by a trained treetop network."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import nn
+
+from crownflow.config.methods import Crowns
+from crownflow.config.treetop import Treetop
+from crownflow.detectors.maxima import CANOPY_EDGE, canopy_surface
+from crownflow.detectors.treetop.decoding import probabilities, region_tops
+from crownflow.detectors.treetop.network import STRIDE, load_network
+from crownflow.inventory.table import Trees
+from crownflow.layers.crowns import crowns_from_labels, watershed
+from crownflow.layers.store import Layers
+from crownflow.learning.device import pick_device
+from crownflow.learning.model_card import ModelCard
+from crownflow.learning.samples import Shift, stack
+from crownflow.survey.grid import Grid
+
+BLOCK, MARGIN = 1280, 72  # pixels; the networks see no farther than the margin
+CROWNS = Crowns()
+
+
+@dataclass(frozen=True)
+class Model:
+    network: nn.Module
+    card: ModelCard
+    pixel: float
+    shift: Shift
+
+
+def load_model(folder: Path, pixel: float, shift: Shift) -> Model:
+    network, card = load_network(folder)
+    network.to(pick_device(), memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return Model(network, card, pixel, shift)
+
+
+def _probability_map(layers: Layers, whole: Grid, canopy: np.ndarray, model: Model) -> np.ndarray:
+    probability = np.zeros(whole.shape, np.float32)
+    for block in whole.blocks(BLOCK):
+        if canopy[whole.slices(block)].any():
+            seen = block.pad(MARGIN).overlap(whole) or block
+            found = probabilities(model.network, stack(layers, seen, model.shift))
+            probability[whole.slices(block)] = found[seen.slices(block)]
+    return probability
+
+
+def trees_at(
+    layers: Layers, grid: Grid, probability: np.ndarray, settings: Treetop, threshold: float, shift: Shift
+) -> Trees:
+    """One tree for each treetop region of `probability`, which lies on `grid` and on the image."""
+    surface = canopy_surface(layers, CROWNS)
+    rows, cols = _height_cells(layers, grid, shift)
+    pixels, scores = region_tops(probability, surface[rows[:, None], cols], threshold)
+    tops = np.column_stack([rows[pixels[:, 0]], cols[pixels[:, 1]]])
+    high = layers["chm"][tuple(tops.T)] >= max(settings.min_height, CANOPY_EDGE)
+    tops, scores = tops[high], scores[high]
+    # Tops come highest first, so the second of a close pair is the lower.
+    lower = KDTree(tops).query_pairs(settings.suppression / layers.grid.pixel, output_type="ndarray")[:, 1]
+    tops, scores = np.delete(tops, lower, axis=0), np.delete(scores, lower)
+    if not len(tops):
+        return Trees.empty()
+    labels, reach = watershed(surface, surface > CANOPY_EDGE, tops), np.full(len(tops), CROWNS.max_radius)
+    trees = crowns_from_labels(labels, tops, layers["chm"], surface, layers.grid, CROWNS.crown_floor, reach)
+    return replace(trees, x=trees.x + shift[0], y=trees.y + shift[1], score=scores)
+
+
+def _height_cells(layers: Layers, grid: Grid, shift: Shift) -> tuple[np.ndarray, np.ndarray]:
+    """For each row and each column of `grid`, that of the height data under it."""
+    x, y = grid.xy(np.arange(grid.height), np.arange(grid.width))
+    return layers.grid.row_col(x - shift[0], y - shift[1])
+
+
+def detect(layers: Layers, settings: Treetop, model: Model) -> Trees:
+    # Every grid starts on a multiple of the network's coarsest step, so all tiles see a tree alike.
+    whole = Grid.covering(layers.grid.bounds, model.pixel, multiple=STRIDE)
+    rows, cols = _height_cells(layers, whole, model.shift)
+    probability = _probability_map(layers, whole, (layers["chm"] > 0)[rows[:, None], cols], model)
+    threshold = model.card.threshold if settings.threshold is None else settings.threshold
+    return trees_at(layers, whole, probability, settings, threshold, model.shift)

@@ -1,0 +1,34 @@
+"""The pseudo-labels that the treetop network learns from."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+
+from crownflow.config.methods import Maxima, Tophat
+from crownflow.config.treetop import Treetop
+from crownflow.detectors import maxima, tophat
+from crownflow.detectors.pseudo_labels import moved
+from crownflow.inventory.table import Trees
+from crownflow.layers.store import Layers
+from crownflow.learning.labelling import Labels
+from crownflow.learning.samples import Shift
+from crownflow.survey.grid import Bounds
+
+
+def teacher_trees(layers: Layers, settings: Treetop, shift: Shift) -> Trees:
+    """On the image, as the network's trees are."""
+    if settings.teacher == "tophat":
+        rule = Tophat(min_height=settings.min_height, disc=settings.disc, suppression=settings.suppression)
+        return moved(tophat.detect(layers, rule), shift)
+    trees = maxima.detect(layers, Maxima(min_height=settings.min_height, window=settings.window, window_growth=0))
+    bare = ~np.isnan(layers.at("ndvi", trees.x, trees.y)) & (layers.at("green", trees.x, trees.y) == 0)
+    return moved(trees[~bare], shift)
+
+
+def teach(layers: Layers, window: Bounds, settings: Treetop, shift: Shift, model: Any = None) -> Labels:
+    """Each label is a disc of its crown's area around the top, so that the centre of its box is the top."""
+    trees, plot = teacher_trees(layers, settings, shift), shapely.box(*window)
+    discs = shapely.polygons(Trees.discs(trees.x, trees.y, trees.diameter / 2, trees.height, trees.score).corners)
+    discs = discs[shapely.intersects(discs, plot)]
+    return Labels(discs, np.ones(len(discs)), np.array([plot]), np.empty(0, object))
