@@ -2,8 +2,9 @@
 
     python training/train_fusion.py DATA WORK [MODEL ...]
 
-A model is `shipped`, `fold-0` to `fold-2` (without every third plot of each site), or `without-SITE`. Each goes to
-WORK/models/MODEL. Finished models are kept, and an interrupted one resumes. The first run downloads ImageNet weights.
+A model is `shipped`, `coarse`, `fold-0` to `fold-2` (without every third plot of each site), or `without-SITE`.
+Each goes to WORK/models/MODEL. Finished models are kept, and an interrupted one resumes.
+The first run downloads ImageNet weights.
 """
 
 import argparse
@@ -21,7 +22,7 @@ from crownflow.learning.backbones import imagenet_weights
 from crownflow.learning.crops import Pool, Variation
 from crownflow.learning.held_back import split_by_plot
 from crownflow.learning.loop import Schedule, train
-from crownflow.learning.model_card import has_model
+from crownflow.learning.model_card import ModelCard, has_model
 from crownflow.learning.samples import CHANNELS, Sample
 from crownflow.learning.weights import load_weights, save_model
 from crownflow.survey.frame import Frame
@@ -78,20 +79,29 @@ def train_model(data: Path, work: Path, folder: Path, uses: Callable[[str, Sampl
     network = FusionNetwork()
     load_weights(work / "models" / "base", network, "fusion")
     history = train(network, fusion_loss(pools), Schedule(STEPS, 1.5e-3), checkpoint=folder / "checkpoint.safetensors")
+    card = blank_card([FINE, COARSE]).changed(
+        history={"public surveys": history}, calibration=CALIBRATION, threshold=THRESHOLD
+    )
+    publish(folder, network, card, drawn | {"socal-train": samples_of("socal-train", data, work, COARSE)})
+
+
+def calibrate_coarse(data: Path, work: Path, folder: Path) -> None:
+    """For coarse imagery without height, the first stage is better than the second."""
+    network, (taught, held) = FusionNetwork().eval(), towns(data, work)
+    load_weights(work / "models" / "base", network, "fusion")
+    found = judged(network, held, 6, views=2)
+    card = blank_card([COARSE]).changed(calibration=found.calibration(CALIBRATION), threshold=found.threshold())
+    publish(folder, network, card, {"socal-train": taught + held})
+
+
+def publish(folder: Path, network: FusionNetwork, card: ModelCard, labelled: dict[str, list[Sample]]) -> None:
     ground = [
         [round(degrees, 6) for degrees in Frame(f"EPSG:{CRS[site]}").bounds_in("EPSG:4326", Bounds(*sample.bounds))]
-        for site, samples in (drawn | {"socal-train": samples_of("socal-train", data, work, COARSE)}).items()
+        for site, samples in labelled.items()
         for sample in samples
     ]
-    card = blank_card([FINE, COARSE]).changed(
-        layers=CHANNELS,
-        origin=["ImageNet, public surveys and generated scenes"],
-        labelled_ground=ground,
-        history={"public surveys": history},
-        calibration=CALIBRATION,
-        threshold=THRESHOLD,
-    )
-    save_model(folder, network, card)
+    origin = ["ImageNet, public surveys and generated scenes"]
+    save_model(folder, network, card.changed(layers=CHANNELS, origin=origin, labelled_ground=ground))
     # Typical values, for runs in which nothing is fitted.
     write_json(folder / "thresholds.json", {"format_version": 1, "ndvi": 0.12, "greenness": 0.03, "shadow": 0.3})
 
@@ -109,13 +119,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)
-    parser.add_argument("models", nargs="*", default=["shipped"])
+    parser.add_argument("models", nargs="*", default=["shipped", "coarse"])
     arguments = parser.parse_args()
     models = arguments.work / "models"
     if not has_model(models / "base", "fusion"):
         train_base(arguments.data, arguments.work, models / "base")
     for model in arguments.models:
-        if not has_model(models / model, "fusion"):
+        if model == "coarse":
+            calibrate_coarse(arguments.data, arguments.work, models / model)
+        elif not has_model(models / model, "fusion"):
             train_model(arguments.data, arguments.work, models / model, plots_of(model))
 
 

@@ -13,6 +13,7 @@ from crownflow.learning.model_card import SHIPPED, ModelCard, fingerprint, has_m
 from crownflow.survey.catalogue import Survey
 
 PSEUDO, LABELS = "pseudo", "labels"
+COARSE_PIXEL = 0.35  # metres; such imagery has shipped weights of its own
 CROWN_PIXELS = 18  # across a typical crown, where a network sees it best
 MAX_COARSENESS = 3.1  # times a model's pixel
 
@@ -63,6 +64,9 @@ def make_recipe(detector: Detector, config: Config, survey: Survey, crown_width:
         start = SHIPPED
     if start == SHIPPED and not has_model(SHIPPED, detector.name):
         raise ModelError(f"model=shipped: no weights ship for detector={detector.name}. Use model=auto.")
+    coarse_image = not survey.height_kind and (_image_pixel(survey) or 0) > COARSE_PIXEL
+    if start == SHIPPED and coarse_image and has_model(SHIPPED / "coarse", detector.name):
+        start = SHIPPED / "coarse"
     adapt = getattr(getattr(config, detector.key), "adapt", "off") == "on"
     pseudo = bool(survey.height_kind) and (start is None or adapt)
     teachers = (PSEUDO,) * pseudo + (LABELS,) * bool(config.labels)
