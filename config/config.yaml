@@ -186,6 +186,18 @@ region_growing: # crowns grown from the highest cells
   line_distance: 20.0 # m; what is near to a centre line
   polygon_distance: 0.0 # m; what is near to a road polygon
 
+template: # pixel labelling, then crown templates
+  steps: null # stumps that each stage of boosting adds; null: 300
+  held_back: 0.0 # share of the plots kept for the threshold; 0: set it on all
+  threshold: null # lowest score of a tree; null: the model's own
+  min_height: 1.0 # m; lowest tree, where there is height data
+  pixel: null # m; to work at; null: 0.5, or the model's own
+  use_height: true # height is a feature where there is some; false: the image alone
+  context: true # add the colour and roughness around a pixel; false: the paper's features
+  clusters: 1 # kinds of scene, each with its own classifier (the paper's second form: 4)
+  smoothness: 0.5 # m; the graph cut's cost of a border; the paper's β is this / pixel
+  overlap: 0.3 # most of the smaller crown's box that a better match may cover
+
 cnn_filter: # the filter for roofs and other non-trees
   threshold: 0.4 # a detection less likely than this to be a tree goes
   learn: true # let the survey's footprints and class 6 teach it

@@ -40,6 +40,7 @@ rule predict:
         model=lambda w: model_files(w.detector) if w.detector in TRAINED else [],
     output:
         OUT + "work/trees/{detector}/{batch}.npz",
+        rasters=[directory(folder) for folder in DETECTED],
     log:
         OUT + "logs/predict/{detector}/{batch}.log",
     wildcard_constraints:

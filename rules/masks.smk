@@ -46,11 +46,15 @@ def layers_of(wildcards):
     return layers_in(wildcards.batch)
 
 
+DETECTED = [OUT + "rasters/detected/{detector}/{batch}"] if plan.detected_rasters else []
+
+
 rule mosaics:
     """One VRT a layer."""
     input:
         height=expand(rules.height.output, batch=plan.batches) if plan.survey.height_kind else [],
         masks=expand(rules.masks.output, batch=plan.batches),
+        detected=expand(DETECTED, detector=plan.detector, batch=plan.batches),
     output:
         expand(OUT + "rasters/{layer}.vrt", layer=plan.rasters),
     log:

@@ -4,6 +4,7 @@ rule report:
         trees=rules.inventory.output.parquet,
         rasters=rules.mosaics.output,
         masks=expand(rules.masks.output, batch=plan.batches),
+        detected=expand(DETECTED, detector=plan.detector, batch=plan.batches),
         alignment=alignment_of(plan.detector),
         model=model_files(plan.detector),
         scores=rules.evaluate.output if plan.reference else [],

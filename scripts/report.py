@@ -8,7 +8,10 @@ from crownflow.report.run import Run
 
 with running(snakemake) as job:
     covers = [cover for folder in snakemake.input.masks for cover in read_json(Path(folder, "cover.json"))]
-    area, with_height, canopy = (sum(cover[name] for cover in covers) for name in ("area", "height", "canopy"))
+    area, seen, canopy = (sum(cover[name] for cover in covers) for name in ("area", "height", "canopy"))
+    detected = [read_json(Path(folder, "cover.json")) for folder in snakemake.input.detected]
+    if labelled := [cover["canopy"] for cover in detected if cover.get("canopy", {}).get("known")]:
+        seen, canopy = (sum(cover[name] for cover in labelled) for name in ("known", "covered"))
     page = Path(snakemake.output[0])
     run = Run(
         results=page.parent,
@@ -20,7 +23,7 @@ with running(snakemake) as job:
         scored=bool(snakemake.input.scores),
         settings=job["settings"],
         warnings=job["warnings"],
-        canopy_m2=canopy * area / with_height if with_height else None,
+        canopy_m2=canopy * area / seen if seen else None,
         area_m2=area,
         facts=model_facts(snakemake.input.model, snakemake.input.alignment),
     )

@@ -11,12 +11,24 @@ from crownflow.config.methods import Fusion, Maxima, Silva, Tophat
 from crownflow.config.retinanet import Retinanet
 from crownflow.config.section import Section, Switch, Text, setting
 from crownflow.config.streets import Rows, Street
+from crownflow.config.template import Template
 from crownflow.config.treetop import Treetop
 
 BAND_NAMES = ("red", "green", "blue", "nir", "alpha", "skip")
 DetectorName = Literal[
-    "auto", "maxima", "tophat", "silva", "dome", "street", "region-growing", "treetop", "retinanet", "fusion"
+    "auto",
+    "maxima",
+    "tophat",
+    "silva",
+    "dome",
+    "street",
+    "region-growing",
+    "template",
+    "treetop",
+    "retinanet",
+    "fusion",
 ]
+ZUnit = Literal["m", "cm", "ft", "us-ft"]
 Patterns = Annotated[list[str] | None, BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
 
@@ -83,6 +95,11 @@ class Config(Section):
     match_distance: float = setting(6.0, "m; a point counts as found within this", gt=0)
     species: Text | None = setting(None, "trees with a `species` column, from which to learn species")
     crs: Text | None = setting(None, "for files that state none and have no neighbour to take it from")
+    z_unit: ZUnit | dict[str, ZUnit] | None = setting(
+        None, "m, cm, ft or us-ft, for heights whose file states none; units by glob overrule the files"
+    )
+    measure_lidar: Patterns = setting(None, "names or globs of LiDAR files whose header has wrong bounds")
+    skip_damaged: bool = setting(False, "go on without damaged files, and list the holes in the report")
     bands: str | dict[str, str] | None = setting(None, "band order such as nir,red,green, or orders by glob")
     wavelengths: list[Annotated[float, Field(gt=0)]] | None = setting(None, "nm; of a cube's bands, if it states none")
     tile_size: int = setting(1000, "m; side of a tile", ge=20, le=2000)
@@ -99,6 +116,7 @@ class Config(Section):
     dome: Dome = setting(Dome(), "domes fitted to the canopy")
     street: Street = setting(Street(), "street trees by a marked point process")
     region_growing: RegionGrowing = setting(RegionGrowing(), "crowns grown from the highest cells")
+    template: Template = setting(Template(), "pixel labelling, then crown templates")
     cnn_filter: CnnFilter = setting(CnnFilter(), "the filter for roofs and other non-trees")
     rows: Rows = setting(Rows(), "street trees, their rows and their gaps")
     classifier: Classifier = setting(Classifier(), "learning species")

@@ -20,9 +20,10 @@ HEIGHT, RGB = frozenset({"height"}), frozenset({"rgb"})
 @dataclass(frozen=True)
 class Detector:
     name: str
-    needs: frozenset[str]  # of height and rgb
+    needs: frozenset[str]  # of height, image and rgb
     reads: tuple[str, ...] = ("chm", "dsm")  # the kinds of survey files that it looks at, beside the tile's layers
     pixels: tuple[float, ...] = ()  # metres, that a learned method can work at
+    rasters: tuple[str, ...] = ()  # 8-bit masks that a learned method's `detect` leaves in `layers.arrays`
 
     @property
     def learns(self) -> bool:
@@ -55,6 +56,7 @@ DETECTORS = {
         Detector("region-growing", HEIGHT, ("chm", "dsm", "roads")),
         Detector("treetop", HEIGHT | {"image"}, _WITH_IMAGES, pixels=(0.3,)),
         Detector("retinanet", RGB, _WITH_IMAGES, pixels=(0.2, 0.4)),
+        Detector("template", frozenset({"image"}), _WITH_IMAGES, pixels=(0.5,), rasters=("canopy",)),
         Detector("fusion", frozenset(), _WITH_IMAGES, pixels=(0.2, 0.4)),
     ]
 }

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from crownflow.config.section import Section
 from crownflow.config.settings import Config
+from crownflow.detectors.registry import DETECTORS
 from crownflow.planning.code_version import code_version
 from crownflow.survey.catalogue import Survey
 from crownflow.survey.grid import Bounds
@@ -106,7 +107,11 @@ class Plan:
         names = ["dtm", "dsm"] if kind in ("lidar", "dsm") or (kind and self.survey.of("dtm")) else []
         names += ["nhm", "chm"] if kind else []
         names += ["ndvi" if "nir" in self.survey.colours else "greenness", "shadow"] if self.images else []
-        return [*names, "vegetation"]
+        return [*names, "vegetation", *self.detected_rasters]
+
+    @property
+    def detected_rasters(self) -> tuple[str, ...]:
+        return DETECTORS[self.detector].rasters
 
     def job(
         self,

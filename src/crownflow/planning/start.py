@@ -14,6 +14,7 @@ from crownflow.planning.plan import Plan
 from crownflow.planning.retinanet import check_retinanet
 from crownflow.planning.species import plan_species
 from crownflow.planning.streets import check_street
+from crownflow.planning.template import check_template
 from crownflow.survey.catalogue import open_survey
 from crownflow.survey.discovery import named_in
 
@@ -63,6 +64,7 @@ def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
     plan.warnings.extend(plan_species(plan).warnings)
     check_street(plan)
     check_retinanet(plan)
+    check_template(plan)
     plan_filtering(plan)
     return plan
 
