@@ -5,6 +5,7 @@ from pathlib import Path
 
 from crownflow.detectors.registry import DETECTORS
 from crownflow.planning.job import failures
+from crownflow.planning.mapped_trees import checked
 from crownflow.planning.start import plan_or_exit
 from crownflow.survey.header_cache import stamp
 from crownflow.survey.source import HEIGHT_RASTERS, IMAGES, VECTORS

@@ -15,6 +15,7 @@ rule evaluate:
             "evaluate",
             reference=str(plan.reference),
             stamp=plan.reference and stamp(plan.reference),
+            hints=plan.reference and checked(plan, plan.reference).hints,
             settings=settings.evaluation,
             match_distance=settings.match_distance,
             seed=settings.seed,

@@ -106,6 +106,7 @@ rule samples:
             windows=learning.windows(w.detector, w.teacher)[w.batch],
             sample_pixel=learning.recipe(w.detector).pixel,
             labels=[settings.labels, stamp(Path(settings.labels))] if w.teacher == "labels" else None,
+            hints=checked(plan, settings.labels).hints if w.teacher == "labels" else {},
         ),
     script:
         "../scripts/samples.py"

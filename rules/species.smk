@@ -24,6 +24,7 @@ if SPECIES.labelled:
                 sensor=SPECIES.sensor,
                 labels=settings.species,
                 stamp=stamp(Path(settings.species)),
+                hints=checked(plan, settings.species).hints,
                 settings=settings.classifier.used_in("teaching"),
                 seed=settings.seed,
             ),

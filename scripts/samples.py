@@ -2,9 +2,10 @@ from crownflow.learning.label_files import read_labels
 from crownflow.learning.labelling import cut_sample
 from crownflow.learning.samples import save_samples
 from crownflow.planning.job import running
+from crownflow.survey.hints import Hints
 
 with running(snakemake) as job:
-    labels = read_labels((snakemake.input.pseudo or job["labels"])[0], job.frame)
+    labels = read_labels((snakemake.input.pseudo or job["labels"])[0], job.frame, Hints(**job["hints"]))
     shift = job.shift(snakemake.input.alignment)
     samples = (
         cut_sample(layers, window, labels, job["sample_pixel"], shift, plot)

@@ -18,8 +18,10 @@ from crownflow.evaluation.tables import ID_COLUMNS, TreeMap, column
 from crownflow.files import PathLike, atomic, write_json
 from crownflow.survey.annotations import (
     all_polygons,
+    assumed_crs,
     crs_of,
     frame_of,
+    is_list,
     place,
     place_annotations,
     read_layer,
@@ -27,6 +29,7 @@ from crownflow.survey.annotations import (
 )
 from crownflow.survey.crs import crs_name
 from crownflow.survey.frame import Frame
+from crownflow.survey.hints import NO_HINTS, Hints
 from crownflow.survey.vectors import layer_names, pick_layer
 
 
@@ -39,16 +42,18 @@ def evaluate_files(
     seed: int,
     metrics_path: Path | None = None,
     matches_path: Path | None = None,
+    hints: Hints = NO_HINTS,
 ) -> dict[str, Any]:
     """Score any vector file of points or crowns, and return the metrics."""
     _check_outputs([Path(found), Path(reference)], metrics_path, matches_path)
-    trees, plots = read_layers(reference)
+    read = read_layers(reference, hints)
+    trees, plots = read.trees, read.plots
     by_crowns = settings.match != "distance" and all_polygons(trees.geometry.to_numpy())
     table, crowns, warnings = _read_found(found, prefer_crowns=by_crowns or settings.match == "crown")
-    truth = place_annotations(reference, trees, plots, _common_frame(trees if plots is None else plots, table))
+    truth = place_annotations(reference, read, _common_frame(trees if plots is None else plots, table), hints)
     frame, crs = truth.frame, crs_of(table)
     if crs is None:
-        crs = crs_of(trees) or frame.crs
+        crs = assumed_crs(table, None) or crs_of(trees) or frame.crs
         warnings.append(f"{found} states no CRS, so it is taken to be in {crs_name(crs)}.")
     outlines = None if crowns is None else place(crowns, frame, found, crs).geometry.to_numpy()
     ours = TreeMap.from_table(place(table, frame, found, crs), outlines)
@@ -86,6 +91,9 @@ def _common_frame(reference: gpd.GeoDataFrame, found: gpd.GeoDataFrame) -> Frame
 
 def _read_found(path: PathLike, *, prefer_crowns: bool) -> tuple[gpd.GeoDataFrame, gpd.GeoDataFrame | None, list[str]]:
     """The trees, their crowns if a second layer holds them, and warnings."""
+    if is_list(path):
+        read = read_layers(path, allow_empty=True)
+        return read.trees, None, [] if read.plots is not None else read.notes
     layer = pick_layer(path, "trees", "crowns")
     trees = read_layer(path, layer)
     second = next((name for name in layer_names(path) if name.lower() == "crowns" and name != layer), None)

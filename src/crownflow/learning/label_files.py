@@ -11,15 +11,16 @@ from crownflow.files import PathLike, atomic
 from crownflow.learning.labelling import Labels
 from crownflow.survey.annotations import place, read_annotations
 from crownflow.survey.frame import Frame
+from crownflow.survey.hints import NO_HINTS, Hints
 from crownflow.survey.vectors import layer_names, read_table
 
 FORMAT_VERSION = 1
 
 
-def read_labels(path: PathLike, frame: Frame) -> Labels:
+def read_labels(path: PathLike, frame: Frame, hints: Hints = NO_HINTS) -> Labels:
     has_doubts = Path(path).suffix.lower() == ".gpkg" and "doubtful" in layer_names(path)
     doubtful = place(read_table(path, "doubtful"), frame, path).geometry.to_numpy() if has_doubts else None
-    return Labels.of(read_annotations(path, frame), doubtful)
+    return Labels.of(read_annotations(path, frame, hints), doubtful)
 
 
 def write_labels(path: PathLike, parts: Sequence[Labels], frame: Frame) -> None:

@@ -11,10 +11,12 @@ import shapely
 from crownflow.detectors.registry import DETECTORS
 from crownflow.errors import ConfigError, ModelError, SurveyError
 from crownflow.files import read_json
+from crownflow.planning.mapped_trees import checked
 from crownflow.planning.plan import Plan
 from crownflow.planning.recipe import LABELS, Recipe, given_model, make_recipe
 from crownflow.planning.windows import Windows, label_windows, pseudo_windows
 from crownflow.survey.grid import Bounds
+from crownflow.survey.hints import Hints
 
 if TYPE_CHECKING:
     from crownflow.learning.labelling import Labels
@@ -72,13 +74,13 @@ class Learning:
         path = Path(str(self.plan.config.labels))
         if path.resolve().is_relative_to(Path(self.plan.config.results, "pseudo_labels").resolve()):
             raise ConfigError(f"{path}: a run may write this file anew. Copy it out of the results, and name the copy.")
-        return read_labels(path, self.plan.survey.frame)
+        return read_labels(path, self.plan.survey.frame, Hints(**checked(self.plan, path).hints))
 
     @cached_property
     def sample(self) -> Windows:
         """The windows for pseudo-labels and for measuring the shift."""
         plan = self.plan
-        heights = [source.bounds for source in plan.survey.of(plan.survey.height_kind or "")]
+        heights = [box for _, box in plan.survey.covered(plan.survey.height_kind or "")]
         return pseudo_windows(heights, [source.bounds for source in plan.images], plan.batches, plan.config.seed)
 
     def windows(self, name: str, teacher: str) -> Windows:
@@ -100,7 +102,10 @@ class Learning:
         from crownflow.learning.labelling import Labels
         from crownflow.survey.annotations import read_annotations
 
-        scored = Labels.of(read_annotations(str(self.plan.reference), self.plan.survey.frame)).plots
+        path = str(self.plan.reference)
+        scored = Labels.of(
+            read_annotations(path, self.plan.survey.frame, Hints(**checked(self.plan, path).hints))
+        ).plots
         i, j = shapely.STRtree(scored).query(areas := shapely.buffer(areas, -1), "intersects")
         return shapely.area(shapely.intersection(areas[i], scored[j])).sum() > MIN_SHARED_AREA
 
@@ -115,6 +120,7 @@ class Learning:
                 raise SurveyError(
                     f"{config.labels}: no labelled tree lies inside the survey. Check the file and its CRS."
                 )
+            warnings += checked(plan, str(config.labels)).warnings
             if plan.reference and self._is_scored(self.labels.plots):
                 warnings.append(
                     f"THE SCORES ARE TOO HIGH: the labels and {plan.reference.name} cover the same ground, "

@@ -1,5 +1,6 @@
 """The part of the plan that concerns species: whether they are learned, taken from a model, or left out."""
 
+import json
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -10,10 +11,12 @@ import shapely
 
 from crownflow.errors import ConfigError, SurveyError
 from crownflow.learning.model_card import fingerprint, has_model
+from crownflow.planning.mapped_trees import checked
 from crownflow.planning.plan import Plan
 from crownflow.planning.recipe import given_model
 from crownflow.survey.frame import Frame
 from crownflow.survey.header_cache import read_headers, stamp
+from crownflow.survey.hints import Hints
 from crownflow.survey.source import Source
 
 if TYPE_CHECKING:
@@ -45,23 +48,24 @@ def _band_counts(plan: Plan) -> dict[str, int]:
 
 
 @lru_cache(maxsize=1)
-def _known_trees(path: Path, stamp: str, frame: Frame, column: str) -> "KnownTrees":
+def _known_trees(path: Path, stamp: str, frame: Frame, column: str, hints: str) -> "KnownTrees":
     """The checks and the rules both ask, and a city's inventory takes seconds to read."""
     from crownflow.species.labels import read_known_trees
 
-    return read_known_trees(path, frame, column)
+    return read_known_trees(path, frame, column, Hints(**json.loads(hints)))
 
 
 def _from_labels(plan: Plan, path: Path) -> SpeciesPlan:
     from crownflow.species.sensor import choose_sensor
 
-    if not path.is_file():
+    if not path.exists():
         raise SurveyError(f"{path}: no such file. Correct `species`.")
     if path.resolve() in {Path(plan.config.results, name).resolve() for name in ("trees.gpkg", "trees.parquet")}:
         raise ConfigError(
             f"{path}: this run would write that file anew. Copy it out of the results, and name the copy."
         )
-    known = _known_trees(path, stamp(path), plan.survey.frame, plan.config.classifier.column)
+    hints = json.dumps(checked(plan, path).hints)
+    known = _known_trees(path, stamp(path), plan.survey.frame, plan.config.classifier.column, hints)
     if not (sensor := choose_sensor(plan.survey.sources, _band_counts(plan))):
         raise ConfigError(f"{path}: species are learned from spectral/ or imagery/. Add one, or leave `species` out.")
     sources, warnings = plan.survey.of(sensor.kind), list(known.warnings)

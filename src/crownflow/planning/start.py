@@ -7,16 +7,16 @@ from typing import Any
 
 from crownflow.config.loading import load_config
 from crownflow.config.settings import Config
-from crownflow.errors import ConfigError, CrownflowError, SurveyError
+from crownflow.errors import ConfigError, CrownflowError
 from crownflow.planning.choices import choose_detector
 from crownflow.planning.filtering import plan_filtering
+from crownflow.planning.mapped_trees import check_reference, find_reference
 from crownflow.planning.plan import Plan
 from crownflow.planning.retinanet import check_retinanet
 from crownflow.planning.species import plan_species
 from crownflow.planning.streets import check_street
 from crownflow.planning.template import check_template
 from crownflow.survey.catalogue import open_survey
-from crownflow.survey.discovery import named_in
 
 
 def _with_demo(config: Config) -> Config:
@@ -43,23 +43,13 @@ def check_results(config: Config) -> None:
         raise ConfigError(f"{results}: this is a file. Set `results` to a folder.")
 
 
-def _find_reference(config: Config) -> Path | None:
-    if config.reference:
-        if not Path(config.reference).is_file():
-            raise SurveyError(f"{config.reference}: no such file. Correct `reference`.")
-        return Path(config.reference)
-    found = named_in(Path(config.data), "reference") if config.data else []
-    if len(found) > 1:
-        raise SurveyError(f"{found[0]} and {found[1].name}: there are several references. Set `reference` to one.")
-    return found[0] if found else None
-
-
 def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
     config = load_config(values)
     check_results(config)
     config = _with_demo(config)
     survey = open_survey(config, Path(config.results, "work", "headers.json"))
-    plan = Plan(config, survey, choose_detector(config, survey), _find_reference(config), scripts, list(survey.notes))
+    plan = Plan(config, survey, choose_detector(config, survey), find_reference(config), scripts, list(survey.notes))
+    plan.warnings.extend(check_reference(plan))
     plan.warnings.extend(plan.learning.check(plan.detector))
     plan.warnings.extend(plan_species(plan).warnings)
     check_street(plan)

@@ -9,6 +9,7 @@ from crownflow.errors import SurveyError
 from crownflow.files import PathLike
 from crownflow.survey.annotations import centres, read_annotations
 from crownflow.survey.frame import Frame
+from crownflow.survey.hints import NO_HINTS, Hints
 from crownflow.survey.source import Source
 
 BLOCK = 100.0  # metres; without plots, trees in such a square are held out together
@@ -49,9 +50,9 @@ def _name(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else " ".join(str(value).split())
 
 
-def read_known_trees(path: PathLike, frame: Frame, column: str) -> KnownTrees:
+def read_known_trees(path: PathLike, frame: Frame, column: str, hints: Hints = NO_HINTS) -> KnownTrees:
     """The trees that state a species."""
-    annotations = read_annotations(path, frame)
+    annotations = read_annotations(path, frame, hints)
     table = annotations.trees
     columns = [name for name in table.columns if name != table.geometry.name]
     found = column if column in columns else next((name for name in columns if name.lower() == column.lower()), None)

@@ -2,42 +2,68 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from crownflow.errors import SurveyError
+from crownflow.survey.raster_files import without_vrt_members
 from crownflow.survey.source import KINDS, VECTORS
 
 POINT_SUFFIXES = (".las", ".laz", ".copc")
 RASTER_SUFFIXES = (".tif", ".tiff", ".vrt", ".jp2", ".asc", ".img", ".png", ".jpg", ".jpeg", ".bsq", ".bil", ".bip")
-VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".sqlite", ".fgb", ".gml", ".zip")
+PARQUET_SUFFIXES = (".parquet", ".geoparquet")
+VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".sqlite", ".fgb", ".gml", ".zip", *PARQUET_SUFFIXES)
+TABLE_SUFFIXES = (".csv", ".tsv")
 OSM_SUFFIXES = (".osm", ".pbf", ".osm.gz")
+_SIDECAR = re.compile(r"\.(aux|shp|gpkg|csv|tiff?|jp2|png|jpe?g)\.xml$", re.IGNORECASE)
 
 
 def _suffixes(kind: str) -> tuple[str, ...]:
     if kind == "roads":
         return VECTOR_SUFFIXES + OSM_SUFFIXES
-    return (
-        POINT_SUFFIXES if kind == "lidar" else VECTOR_SUFFIXES if kind in (*VECTORS, "reference") else RASTER_SUFFIXES
-    )
+    if kind == "reference":
+        return (*VECTOR_SUFFIXES, *TABLE_SUFFIXES, ".xml")
+    return POINT_SUFFIXES if kind == "lidar" else VECTOR_SUFFIXES if kind in VECTORS else RASTER_SUFFIXES
 
 
-def _visible(name: str) -> bool:
-    return not name.startswith((".", "__MACOSX", "~$"))
+def visible(name: str) -> bool:
+    """Not what systems, editors and GIS programs leave beside the data."""
+    return not (name.startswith((".", "__MACOSX", "~$", "@eaDir", "$RECYCLE")) or _SIDECAR.search(name))
+
+
+def _wanted(name: str, suffixes: tuple[str, ...]) -> bool:
+    return visible(name) and name.lower().endswith(suffixes)
+
+
+def _unreadable(error: OSError) -> None:
+    raise SurveyError(f"{error.filename}: cannot list this folder ({error.strerror}). Allow reading it, or move it.")
 
 
 def _files_under(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     found, seen = [], set()
-    for parent, children, names in os.walk(folder, followlinks=True):
+    for parent, children, names in os.walk(folder, onerror=_unreadable, followlinks=True):
         seen.add(os.path.realpath(parent))
-        children[:] = [c for c in children if _visible(c) and os.path.realpath(Path(parent, c)) not in seen]
-        found += [Path(parent, name) for name in names if _visible(name) and name.lower().endswith(suffixes)]
+        # A link back up would also lead into the survey's other layers.
+        above = {str(path) for path in Path(parent).resolve().parents} | seen
+        children[:] = [c for c in sorted(children) if visible(c) and os.path.realpath(Path(parent, c)) not in above]
+        found += [Path(parent, name) for name in names if _wanted(name, suffixes)]
     return found
+
+
+def voc_files(path: Path) -> list[Path]:
+    return sorted(file for file in path.iterdir() if _wanted(file.name, (".xml",))) if path.is_dir() else [path]
 
 
 def _expand(paths: Iterable[Path], kind: str) -> list[Path]:
     files = [file for path in paths for file in (_files_under(path, _suffixes(kind)) if path.is_dir() else [path])]
     return sorted({os.path.realpath(file): file for file in sorted(files, reverse=True)}.values())
+
+
+def _glob(pattern: Path) -> list[Path]:
+    """The folders that exist are taken as they are written, so `survey [2024]/*.laz` works."""
+    root = next(parent for parent in pattern.parents if parent.is_dir())
+    return [root / name for name in glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)]  # noqa: PTH207
 
 
 def _given(kind: str, patterns: list[str]) -> list[Path]:
@@ -46,8 +72,7 @@ def _given(kind: str, patterns: list[str]) -> list[Path]:
         if Path(pattern).exists():
             matches = [Path(pattern)]
         else:
-            globbed = map(Path, glob.glob(pattern, recursive=True))  # noqa: PTH207
-            matches = [path for path in globbed if path.name.lower().endswith(_suffixes(kind))]
+            matches = [path for path in _glob(Path(pattern)) if _wanted(path.name, _suffixes(kind))]
         if not (found := _expand(matches, kind)):
             raise SurveyError(f"inputs.{kind}: no {kind} file matches {pattern}. Correct the path or the pattern.")
         files += found
@@ -59,7 +84,8 @@ def named_in(folder: Path, kind: str) -> list[Path]:
     entries = [
         entry
         for entry in (folder.iterdir() if folder.is_dir() else [])
-        if entry.name.lower().split(".")[0] == kind and (entry.is_dir() or entry.name.lower().endswith(_suffixes(kind)))
+        if (entry.name.lower() == kind and (entry.is_dir() or entry.is_symlink()))
+        or (entry.name.lower().startswith(f"{kind}.") and _wanted(entry.name, _suffixes(kind)))
     ]
     return _expand(entries, kind)
 
@@ -91,8 +117,12 @@ def find_files(data: Path | None, inputs: dict[str, list[str]]) -> dict[str, lis
         files = {kind: named_in(data, kind) for kind in KINDS}
         if not any(found for kind, found in files.items() if kind not in VECTORS) and not (data.is_dir() and inputs):
             files |= _loose(data)
+        elif not files["lidar"]:
+            files["lidar"] = _expand((file for file in data.iterdir() if _wanted(file.name, POINT_SUFFIXES)), "lidar")
     files |= {kind: _given(kind, patterns) for kind, patterns in inputs.items()}
-    files = {kind: found for kind, found in files.items() if found}
+    files = {kind: without_vrt_members(found) for kind, found in files.items() if found}
+    for file in (file for found in files.values() for file in found if re.search("[\ud800-\udfff]", str(file))):
+        raise SurveyError(f"{str(file)!a}: this name is in a legacy encoding, which GDAL cannot open. Rename it.")
     if not files.keys() & {"lidar", "chm", "dsm", "imagery"}:
         raise SurveyError(
             f"{data or 'inputs'}: found no LiDAR, height raster or imagery. Put LAS or LAZ files in lidar/, "

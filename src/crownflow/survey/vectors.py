@@ -1,5 +1,6 @@
 """Reading footprints, roads and other vector files into the survey's frame."""
 
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -10,6 +11,7 @@ import numpy as np
 import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
+from shapely.errors import GEOSException
 
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
@@ -18,6 +20,8 @@ from crownflow.survey.discovery import OSM_SUFFIXES
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds
 from crownflow.survey.source import Header, Source
+from crownflow.survey.vector_formats import gdal_name, is_parquet, mend_code_page, parquet_layers, read_parquet_layer
+from crownflow.text import LEGACY_NOTE
 
 
 @contextmanager
@@ -26,7 +30,9 @@ def _damaged(path: PathLike) -> Iterator[None]:
         raise SurveyError(f"{path}: no such file. Correct the path.")
     try:
         yield
-    except (DataSourceError, DataLayerError, shapely.errors.GEOSException) as error:
+    except UnicodeDecodeError as error:
+        raise SurveyError(f"{path}: its text is not in the encoding that it states. Save it as UTF-8.") from error
+    except (DataSourceError, DataLayerError, GEOSException, zipfile.BadZipFile, OSError, ValueError) as error:
         raise SurveyError(
             f"{path}: cannot read it as a vector file ({error}). Export it again as a GeoPackage."
         ) from error
@@ -35,7 +41,9 @@ def _damaged(path: PathLike) -> Iterator[None]:
 def layer_names(path: PathLike) -> list[str]:
     """The layers that have geometry."""
     with _damaged(path):
-        return [name for name, geometry in pyogrio.list_layers(path) if geometry]
+        if is_parquet(path):
+            return list(parquet_layers(path))
+        return [name for name, geometry in pyogrio.list_layers(gdal_name(path)) if geometry]
 
 
 def pick_layer(path: PathLike, *wanted: str) -> str:
@@ -52,15 +60,31 @@ def pick_layer(path: PathLike, *wanted: str) -> str:
     return names[0]
 
 
-def read_table(path: PathLike, layer: str, bbox: Bounds | None = None) -> gpd.GeoDataFrame:
-    """A layer in its own CRS, with valid, flat geometry and without empty rows."""
+def read_table(
+    path: PathLike, layer: str, bbox: Bounds | None = None, notes: list[str] | None = None
+) -> gpd.GeoDataFrame:
+    """A layer in its own CRS, with valid, flat geometry and without empty rows. Assumptions are added to `notes`."""
+    notes = [] if notes is None else notes
     with _damaged(path):
-        table = pyogrio.read_dataframe(path, layer=layer, bbox=bbox and tuple(bbox), force_2d=True, on_invalid="fix")
-    geometry = table.geometry.to_numpy()
+        if is_parquet(path):
+            table = read_parquet_layer(path, layer)
+            table = table[shapely.intersects(table.envelope.to_numpy(), shapely.box(*bbox))] if bbox else table
+        else:
+            options = {"bbox": bbox and tuple(bbox), "force_2d": True, "on_invalid": "fix"}
+            table = pyogrio.read_dataframe(gdal_name(path), layer=layer, **options)
+            notes += [f"{Path(path).name}: {LEGACY_NOTE}"] if mend_code_page(table, path) else []
+    return tidy(table, path, notes)
+
+
+def tidy(table: gpd.GeoDataFrame, path: PathLike, notes: list[str]) -> gpd.GeoDataFrame:
+    geometry = shapely.force_2d(table.geometry.to_numpy())
     broken = ~shapely.is_valid(geometry)
     geometry[broken] = shapely.make_valid(geometry[broken], method="structure", keep_collapsed=False)
     table = table.set_geometry(gpd.GeoSeries(geometry, index=table.index, crs=table.crs))
-    return table[~(shapely.is_missing(geometry) | shapely.is_empty(geometry))].reset_index(drop=True)
+    empty = shapely.is_missing(geometry) | shapely.is_empty(geometry)
+    if empty.any():
+        notes.append(f"{Path(path).name}: left out {empty.sum()} of {len(table)} rows, which have no position or area.")
+    return table[~empty].reset_index(drop=True)
 
 
 def in_frame(table: gpd.GeoDataFrame, frame: Frame, crs: str | None = None) -> gpd.GeoDataFrame:
@@ -77,7 +101,7 @@ def _is_osm(path: PathLike) -> bool:
 @lru_cache(maxsize=2)
 def _osm_roads(path: str, version: str) -> gpd.GeoDataFrame:
     """An extract has no index, so a job reads its roads once for each version of the file."""
-    name = f"/vsigzip/{path}" if path.lower().endswith(".gz") else path
+    name = gdal_name(path)
     with _damaged(path):
         return pyogrio.read_dataframe(name, layer="lines", columns=["highway"], where="highway IS NOT NULL")
 
@@ -88,8 +112,13 @@ def read_vector_header(path: Path, kind: str) -> Header:
         if roads.empty:
             return Header(None)
         return Header(Bounds(*map(float, roads.total_bounds)), split_crs("EPSG:4326")[0], count=len(roads))
-    with _damaged(path):
-        info = pyogrio.read_info(path, pick_layer(path, kind), force_feature_count=True, force_total_bounds=True)
+    layer = pick_layer(path, kind)
+    if is_parquet(path):
+        table = read_table(path, layer)
+        info = {"features": len(table), "total_bounds": table.total_bounds, "crs": table.crs and table.crs.to_wkt()}
+    else:
+        with _damaged(path):
+            info = pyogrio.read_info(gdal_name(path), layer, force_feature_count=True, force_total_bounds=True)
     if not info["features"] or info["total_bounds"] is None or not np.isfinite(info["total_bounds"]).all():
         return Header(None)
     return Header(Bounds(*map(float, info["total_bounds"])), split_crs(info["crs"])[0], count=int(info["features"]))

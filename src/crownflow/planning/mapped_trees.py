@@ -1,0 +1,91 @@
+"""The reference, the labels and the species file, read before any job so that a bad one is refused at once."""
+
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from hashlib import sha256
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from crownflow import __version__
+from crownflow.errors import ConfigError, SurveyError
+from crownflow.files import read_json, write_json
+from crownflow.survey.crs import crs_name, split_crs
+from crownflow.survey.discovery import named_in, voc_files
+from crownflow.survey.grid import Bounds
+from crownflow.survey.header_cache import stamp
+from crownflow.survey.hints import Hints
+
+if TYPE_CHECKING:
+    from crownflow.config.settings import Config
+    from crownflow.planning.plan import Plan
+
+
+@dataclass(frozen=True)
+class Checked:
+    hints: dict[str, Any]  # all that a job needs to read the file as the plan did
+    warnings: list[str]
+    centre: list[float]
+    on_survey: bool
+    crowns: bool
+
+
+def _read(plan: "Plan", path: Path, hints: Hints) -> Checked:
+    import shapely
+
+    from crownflow.survey.annotations import all_polygons, read_annotations
+
+    read = read_annotations(path, plan.survey.frame, hints)
+    trees = read.trees.geometry.to_numpy()
+    shapes = trees if read.plots is None else read.plots
+    touching = shapely.STRtree(shapes).query([shapely.box(*bounds) for bounds in plan.survey.footprints])
+    centre = list(map(float, Bounds(*shapely.total_bounds(shapes)).centre))
+    return Checked(read.hints.plain(), list(read.warnings), centre, bool(touching.size), all_polygons(trees))
+
+
+def checked(plan: "Plan", file: Path | str) -> Checked:
+    """The result is kept, since every cluster job plans again."""
+    path, survey = Path(file), plan.survey
+    images = {source.path: source.crs for source in survey.of("imagery")}
+    hints = Hints(images, split_crs(plan.config.crs)[0], Bounds.around(survey.footprints))
+    state = sha256(ascii((__version__, stamp(path), survey.frame, survey.footprints, hints)).encode()).hexdigest()
+    cache = Path(plan.config.results, "work", "mapped", f"{sha256(bytes(path)).hexdigest()[:12]}.json")
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return Checked(**read_json(cache)[state])
+    result = _read(plan, path, hints)
+    write_json(cache, {state: asdict(result)})
+    return result
+
+
+def find_reference(config: "Config") -> Path | None:
+    if config.reference:
+        if not Path(config.reference).exists():
+            raise SurveyError(f"{config.reference}: no such file. Correct `reference`.")
+        return Path(config.reference)
+    found = named_in(Path(config.data), "reference") if config.data else []
+    if len(found) > 1 and found[0].parent != Path(str(config.data)) and found == voc_files(found[0].parent):
+        return found[0].parent
+    if len(found) > 1:
+        raise SurveyError(f"{found[0]} and {found[1].name}: there are several references. Set `reference` to one.")
+    return found[0] if found else None
+
+
+def check_reference(plan: "Plan") -> list[str]:
+    """Refuses a reference that cannot be scored against, and returns what was assumed about it."""
+    if not (path := plan.reference):
+        return []
+    outputs = {Path(plan.config.results, name).resolve() for name in ("trees.gpkg", "trees.parquet", "matches.gpkg")}
+    if path.resolve() in outputs:
+        raise ConfigError(f"{path}: this run writes that file anew. Copy it out of the results, and name the copy.")
+    reference, frame = checked(plan, path), plan.survey.frame
+    if not reference.on_survey:
+        here, there = (
+            "{:.0f}, {:.0f}".format(*(value / frame.unit for value in centre))
+            for centre in (reference.centre, plan.survey.footprints[0].centre)
+        )
+        raise SurveyError(
+            f"{path}: this reference does not overlap the survey. In {crs_name(frame.crs)} it lies at {here}, and the "
+            f"survey at {there}. Check that x and y are not swapped, and set `crs` if the file states none."
+        )
+    if plan.config.evaluation.match == "iou" and not reference.crowns:
+        raise ConfigError(f"{path}: it holds points, but `evaluation.match: iou` needs crowns. Set that to auto.")
+    return reference.warnings

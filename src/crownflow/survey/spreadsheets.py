@@ -1,0 +1,93 @@
+"""CSV files as spreadsheets save them: any delimiter, encoding and decimal mark, with titles and empty rows."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from crownflow.errors import SurveyError
+from crownflow.text import LEGACY_NOTE, decode
+
+DELIMITERS = ",;\t| "
+TITLE_ROWS = 50
+UNKNOWN = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", "?")
+
+
+def key(name: str) -> str:
+    """`Easting (m)` and `POINT_X` become `easting` and `pointx`."""
+    return re.sub(r"[(\[].*|[\W_]", "", name.casefold())
+
+
+def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    return ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+
+
+def _find_header(text: str, is_header: Callable[[list[str]], bool]) -> tuple[str, int, list[str]] | None:
+    """The delimiter, the number of lines up to the header's end, and its cells."""
+    start = text[:65_536]
+    for delimiter in DELIMITERS:
+        for line, cells in islice(_rows(start, delimiter, strict=False), TITLE_ROWS):
+            if is_header(cells):
+                return delimiter, line, cells
+    return None
+
+
+def read_sheet(path: Path, is_header: Callable[[list[str]], bool], wanted: str) -> tuple[pd.DataFrame, list[str]]:
+    """The cells as text, indexed by line number, and notes. `wanted` describes the header to the user."""
+    try:
+        text, guessed = decode(path.read_bytes())
+    except UnicodeDecodeError as error:
+        raise SurveyError(f"{path}: it is not text in a known encoding. Save it as CSV in UTF-8.") from error
+    text = text.rstrip("\x1a\0")
+    if not (found := _find_header(text, is_header)):
+        first = text.strip().partition("\n")[0].strip()[:100]
+        raise SurveyError(f"{path}: no row names the position columns; it begins with {first!r}. Name them {wanted}.")
+    delimiter, line, header = found
+    body = io.StringIO(text, newline=None).readlines()[line:]
+    width = max(index for index, name in enumerate(header, 1) if name)
+    rows, skipped = {}, line
+    try:
+        for number, cells in _rows(re.sub(r'" +(?=[,;\t|]|$)', '"', "".join(body), flags=re.M), delimiter, strict=True):
+            line = skipped + number
+            if any(cells[len(header) :]):
+                raise SurveyError(
+                    f"{path}, line {line}: it has {len(cells)} cells under {len(header)} column names. "
+                    f"Put quotes around values that contain {delimiter!r}."
+                )
+            if any(cells) and cells != header and not (cells[0].startswith("#") and not any(cells[1:])):
+                rows[line] = (cells + [""] * width)[:width]
+    except csv.Error as error:
+        raise SurveyError(f"{path}, after line {line}: a quote is misplaced ({error}). Save it again as CSV.") from None
+    table = pd.DataFrame(list(rows.values()), list(rows), header[:width], dtype="string")
+    return table.loc[:, table.columns != ""], [f"{path.name}: {LEGACY_NOTE}"] if guessed else []
+
+
+def is_unknown(cells: pd.Series) -> pd.Series:
+    return cells.str.lower().isin(UNKNOWN)
+
+
+def numbers(cells: pd.Series) -> pd.Series:
+    """NaN where a cell is no number. In `1,234` the comma is decimal, unless other cells show a decimal point."""
+    cells = cells.str.replace("[ \u00a0\u202f\u2009'’]", "", regex=True).str.replace("−", "-")
+    for decimal, group in (".,", ",."):
+        grouped = cells.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(?:\{group}\d{{3}})+(?:\{decimal}\d*)?")
+        unsure = cells.str.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+        if (~unsure & (grouped | cells.str.fullmatch(rf"[-+]?\d*\{decimal}\d+"))).any():
+            cells = cells.where(~grouped, cells.str.replace(group, "", regex=False))
+    values = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").astype("Float64").astype(float)
+    return values.where(np.isfinite(values))
+
+
+def typed(cells: pd.Series) -> pd.Series:
+    """Numbers if the column holds nothing else, and otherwise text. Codes such as 007 stay text."""
+    values, known = numbers(cells), ~is_unknown(cells)
+    if known.any() and values[known].notna().all() and not cells.str.fullmatch(r"0\d+|\d{16,}|\d+[eE]\d+").any():
+        return values.astype(np.int64) if cells.str.fullmatch(r"-?\d+").all() else values
+    # An apostrophe keeps a spreadsheet from taking the text for a formula.
+    return cells.str.replace(r"^'([-=+@])", r"\1", regex=True).astype(object).where(cells != "", None)

@@ -1,0 +1,99 @@
+"""What single vector formats need beyond GDAL's defaults: archives, code pages and GeoParquet."""
+
+import json
+import zipfile
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path, PurePosixPath
+
+import geopandas as gpd
+import pandas as pd
+import pyogrio
+
+from crownflow.errors import SurveyError
+from crownflow.files import PathLike
+from crownflow.survey.discovery import PARQUET_SUFFIXES, VECTOR_SUFFIXES, visible
+from crownflow.text import decode
+
+# Reading leaves no index beside a file, and fetches no schema.
+pyogrio.set_gdal_config_options({"CPL_VSIL_GZIP_WRITE_PROPERTIES": False, "GML_DOWNLOAD_SCHEMA": False})
+
+
+def gdal_name(path: PathLike) -> str:
+    """The name under which GDAL reads this very file, and writes nothing beside it."""
+    path = Path(path).absolute()
+    suffix = path.suffix.lower()
+    if suffix == ".zip":
+        return f"/vsizip/{path}/{_member(path)}"
+    if suffix == ".gz":
+        return f"/vsigzip/{path}"
+    # pyogrio would cut the path at these marks, as if it were a URL. The GML driver would save a schema.
+    return f"/vsisubfile/0,{path}" if suffix == ".gml" or set("!;?") & set(str(path)) else str(path)
+
+
+def _member(archive: Path) -> PurePosixPath:
+    """The one vector file in an archive, or the one folder of Shapefiles, which are then its layers."""
+    with zipfile.ZipFile(archive) as opened:
+        members = [PurePosixPath(name) for name in opened.namelist() if name.lower().endswith(VECTOR_SUFFIXES)]
+    members = [member for member in members if all(map(visible, member.parts))]
+    members = [member for member in members if member.suffix.lower() == ".shp"] or members
+    if len(members) == 1:
+        return members[0]
+    if len({member.parent for member in members}) == 1 and members[0].suffix.lower() == ".shp":
+        return members[0].parent if members[0].parent.name else PurePosixPath("/")
+    raise SurveyError(
+        f"{archive}: expected one vector file in this archive, but found {', '.join(map(str, members)) or 'none'}. "
+        "Unpack it, and name the right file."
+    )
+
+
+def mend_code_page(table: pd.DataFrame, path: PathLike) -> bool:
+    """A Shapefile without a `.cpg` arrives as Latin-1, whatever it holds. Returns whether its code page is a guess."""
+    path = Path(path)
+    if path.suffix.lower() == ".zip":
+        with zipfile.ZipFile(path) as opened:
+            names = " ".join(PurePosixPath(name).suffix.lower() for name in opened.namelist())
+        if ".cpg" in names or ".shp" not in names:
+            return False
+    elif path.suffix.lower() != ".shp" or any(path.with_suffix(suffix).exists() for suffix in (".cpg", ".CPG")):
+        return False
+    columns = [name for name in table if pd.api.types.is_string_dtype(table[name].dtype)]
+    values = {value for name in columns for value in table[name].dropna().unique()} | set(table.columns)
+    texts = [value for value in values if isinstance(value, str) and not value.isascii()]
+    with suppress(UnicodeError):  # then the table's own header named the code page, and GDAL has applied it
+        joined, guessed = decode("\x1f".join(texts).encode("latin-1"))
+        mended = dict(zip(texts, joined.split("\x1f")))
+        for name in columns if mended else []:
+            table[name] = table[name].map(lambda value: mended.get(value, value))
+        table.rename(columns=mended, inplace=True)
+        return guessed
+    return False
+
+
+def is_parquet(path: PathLike) -> bool:
+    return str(path).lower().endswith(PARQUET_SUFFIXES)
+
+
+def parquet_layers(path: PathLike) -> dict[str, str]:
+    """The geometry column of each layer. Crownflow's own file has two."""
+    import pyarrow.parquet as pq
+
+    with Path(path).open("rb") as file:
+        metadata = pq.read_schema(file).metadata or {}
+    if b"geo" not in metadata:
+        raise SurveyError(f"{path}: this is Parquet without geometry. Export it as GeoParquet or as CSV.")
+    geo = json.loads(metadata[b"geo"])
+    return {"trees": geo["primary_column"]} | ({"crowns": "crown"} if "crown" in geo["columns"] else {})
+
+
+def read_parquet_layer(path: PathLike, layer: str) -> gpd.GeoDataFrame:
+    table = _parquet(Path(path), Path(path).stat().st_mtime_ns)
+    geometry = table[parquet_layers(path)[layer]]
+    return gpd.GeoDataFrame(table.select_dtypes(exclude="geometry"), geometry=geometry.force_2d(), crs=geometry.crs)
+
+
+@lru_cache(maxsize=2)
+def _parquet(path: Path, version: int) -> gpd.GeoDataFrame:
+    """A job asks for each of its tiles, and few files have an index."""
+    with path.open("rb") as file:
+        return gpd.read_parquet(file).reset_index(drop=True)

@@ -1,0 +1,25 @@
+"""Text as editors and spreadsheets save it."""
+
+import codecs
+
+LEGACY_NOTE = "it is not UTF-8, so it was read as Windows-1252. If accents look wrong, save it as UTF-8."
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def decode(data: bytes) -> tuple[str, bool]:
+    """The text, and whether its code page had to be guessed. Raises UnicodeDecodeError."""
+    if encoding := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
+        return data.decode(encoding), False
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if max(even, odd) > len(data[:400]) / 4:  # UTF-16 without a mark
+        return data.decode("utf-16-be" if even > odd else "utf-16-le"), False
+    data = data.removeprefix(codecs.BOM_UTF8)
+    try:
+        return data.decode("utf-8"), False
+    except UnicodeDecodeError:
+        return data.decode("cp1252"), True
