@@ -4,9 +4,11 @@ import time
 from pathlib import Path
 
 from crownflow.detectors.registry import DETECTORS
+from crownflow.planning import warm_server
 from crownflow.planning.job import failures
+from crownflow.planning.lock import RunLock
 from crownflow.planning.mapped_trees import checked
-from crownflow.planning.start import plan_or_exit
+from crownflow.planning.start import exit_on_error, make_plan
 from crownflow.survey.header_cache import stamp
 from crownflow.survey.source import HEIGHT_RASTERS, IMAGES, VECTORS
 
@@ -17,9 +19,13 @@ STARTED = time.time() - 1
 configfile: str(HERE / "config" / "config.yaml")
 
 
-plan = plan_or_exit(config, HERE / "scripts")
-settings, learning = plan.config, plan.learning
-results = Path(settings.results)
+with exit_on_error():
+    plan = make_plan(config, HERE / "scripts")
+    settings, learning = plan.config, plan.learning
+    results = Path(settings.results)
+    lock = RunLock(results)
+    if workflow.is_main_process and not workflow.output_settings.dryrun and "--unlock" not in sys.argv:
+        lock.acquire()
 
 # Working inside the results keeps Snakemake's lock and records with them. A module leaves the folder alone.
 if Path(workflow.main_snakefile).parent.resolve() == HERE.resolve():
@@ -61,6 +67,9 @@ rule all:
 
 
 onstart:
+    lock.record(local=workflow.local_exec)
+    if workflow.local_exec and not workflow.deployment_settings.deployment_method:
+        warm_server.start()
     for warning in plan.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
 

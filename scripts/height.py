@@ -1,3 +1,7 @@
+from crownflow.planning.warm_start import hand_over
+
+hand_over()
+
 import math
 
 from crownflow.config.settings import Height

@@ -1,3 +1,7 @@
+from crownflow.planning.warm_start import hand_over
+
+hand_over()
+
 from crownflow.config.settings import Masks
 from crownflow.files import atomic_folder, read_json, write_json
 from crownflow.layers.masks import cover, mask_layers

@@ -1,3 +1,7 @@
+from crownflow.planning.warm_start import hand_over
+
+hand_over()
+
 from crownflow.layers.point_grids import reduce_lidar
 from crownflow.planning.job import running
 

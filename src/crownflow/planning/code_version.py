@@ -8,7 +8,14 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^\s*from (crownflow[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 # Settings reach a step through its params, and these only carry them there.
-_NEUTRAL = ("crownflow.config", "crownflow.planning.job", "crownflow.errors", "crownflow.detectors.registry")
+_NEUTRAL = (
+    "crownflow.config",
+    "crownflow.planning.job",
+    "crownflow.planning.usage",
+    "crownflow.planning.warm_start",
+    "crownflow.errors",
+    "crownflow.detectors.registry",
+)
 
 
 def _file_of(module: str) -> Path:

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from crownflow.errors import CrownflowError
 from crownflow.files import read_json
 from crownflow.inventory.table import Trees
+from crownflow.planning.usage import usage_line
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds
 from crownflow.survey.source import Source
@@ -108,8 +110,10 @@ def running(snakemake: Any) -> Iterator[Job]:
             os.dup2(log.fileno(), stream.fileno())
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")  # on a busy machine, long spins stall the thread they wait for
     keep_freed_memory()
+    started = time.monotonic()
     try:
         yield Job(snakemake.params.job, terminal)
+        print(usage_line(time.monotonic() - started))
     except Exception as error:
         print(ERROR_MARK + _cause(error), file=sys.stderr)
         sys.exit(1)

@@ -1,7 +1,8 @@
 """From what the user typed to a checked plan. Everything that can be refused is refused here, before any job."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -33,8 +34,14 @@ def _with_demo(config: Config) -> Config:
     return config.model_copy(update={"data": str(folder), "fusion": fusion})
 
 
-def check_results(config: Config) -> None:
+def check_results(config: Config, *, on_cluster: bool = False) -> None:
     results = Path(config.results).resolve()
+    # Snakemake hands a cluster job its working folder inside a command in double quotes.
+    if on_cluster and (marks := sorted(set("$`\"'\\{}") & set(config.results))):
+        raise ConfigError(
+            f"{config.results}: a cluster's shell would interpret {' '.join(marks)} in this path. "
+            "Set `results` to a folder without them."
+        )
     if config.data and results.is_relative_to(Path(config.data).resolve()):
         raise ConfigError(
             f"{results}: this lies inside the survey, which is only read. Set `results` to another folder."
@@ -59,13 +66,13 @@ def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
     return plan
 
 
-def plan_or_exit(values: Mapping[str, Any], scripts: Path) -> Plan:
+@contextmanager
+def exit_on_error() -> Iterator[None]:
     """For the Snakefile, where any exception would be shown with a traceback."""
     try:
-        return make_plan(values, scripts)
+        yield
     except CrownflowError as error:
         sys.exit(f"Error: {error}")
     except OSError as error:
-        sys.exit(
-            f"Error: {error.filename}: {error.strerror}. Mend that, or set `results` to a folder you can write to."
-        )
+        place = error.filename or "The results folder"
+        sys.exit(f"Error: {place}: {error.strerror}. Mend that, or set `results` to a folder you can write to.")

@@ -1,0 +1,59 @@
+"""Time and peak memory by stage for any survey, beside the time that one core needs only to decode its points.
+
+    python benchmarks/speed.py SURVEY OUT --cores 2 detector=maxima filter=off
+
+OUT must not exist yet. Compiled kernels are cached at their first use, so run a small survey once before.
+"""
+
+import argparse
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import laspy
+
+from crownflow.planning.command import workflow_folder
+from crownflow.planning.usage import usage_by_stage
+
+
+def decode_floor(survey: Path) -> float:
+    start = time.perf_counter()
+    for path in sorted(path for path in survey.glob("lidar/**/*") if path.suffix.lower() in (".las", ".laz")):
+        with laspy.open(path, laz_backend=laspy.LazBackend.Lazrs) as reader:
+            for _ in reader.chunk_iterator(5_000_000):
+                pass
+    return time.perf_counter() - start
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("survey", type=Path)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("config", nargs="*")
+    parser.add_argument("--cores", default="2")
+    parser.add_argument("--no-floor", action="store_true")
+    arguments = parser.parse_intermixed_args()
+    if arguments.out.exists():
+        parser.error(f"{arguments.out} exists, so not all jobs would run")
+    floor = 0 if arguments.no_floor else decode_floor(arguments.survey)
+    command = [sys.executable, "-m", "snakemake", "--snakefile", workflow_folder() / "Snakefile"]
+    command += ["--cores", arguments.cores, "--config", f"data={arguments.survey}", f"results={arguments.out}"]
+    start = time.perf_counter()
+    done = subprocess.run([*command, *arguments.config], capture_output=True, text=True)
+    wall = time.perf_counter() - start
+    if done.returncode:
+        sys.exit(done.stderr[-3000:])
+    stages = usage_by_stage(arguments.out / "logs")
+    print("| Stage | Jobs | Work, s | CPU, s | Peak, MB |\n|---|---|---|---|---|")
+    for name, usage in stages.items():
+        print(f"| {name} | {usage.jobs} | {usage.seconds:.1f} | {usage.cpu_seconds:.1f} | {usage.megabytes} |")
+    single = sum(usage.cpu_seconds for usage in stages.values() if usage.jobs == 1)
+    print(
+        f"Stages of one job: {single / sum(usage.cpu_seconds for usage in stages.values()):.0%} of the jobs' CPU time"
+    )
+    print(f"Whole run: {wall:.1f} s" + (f"; decode floor: {floor:.1f} s; ratio: {wall / floor:.2f}" if floor else ""))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,30 @@
+"""Local jobs that start from a process with the libraries already loaded.
+
+Importing numba, GDAL and the rest takes a job longer than its work on a tile. A run therefore keeps one process that
+has imported them, and forks it for each job. Where that process is absent, as on a cluster, a job simply runs itself.
+This module imports next to nothing, since every job pays for it.
+"""
+
+import json
+import os
+import socket
+import sys
+
+ADDRESS = "CROWNFLOW_WARM_START"
+DESCRIPTORS = (0, 1, 2)
+
+
+def hand_over() -> None:
+    """Have the running script run by the warm process, and exit as it does. Returns if there is none."""
+    if not (address := os.environ.pop(ADDRESS, None)):
+        return
+    with socket.socket(socket.AF_UNIX) as connection:
+        try:
+            connection.connect(address)
+        except OSError:
+            return
+        request = {"script": sys.argv[0], "folder": os.getcwd(), "environment": dict(os.environ)}  # noqa: PTH109
+        socket.send_fds(connection, [b"\n"], DESCRIPTORS)
+        connection.sendall(json.dumps(request).encode() + b"\n")
+        answer = connection.recv(1)
+    os._exit(answer[0] if answer else 1)  # no answer: the job was killed
