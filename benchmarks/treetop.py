@@ -38,7 +38,7 @@ CASES: dict[str, dict[str, Any]] = {
     "default": {},
     "maxima": {"teacher": "maxima"},
     "imagenet": {"imagenet": True},
-    "paper": {"imagenet": True, "upsampling": "bilinear", "relief": 0},
+    "plain": {"upsampling": "bilinear", "relief": 0},
     "rgb": {"ndvi": False},
     "round": {"rounds": 1},
     "patch": {"patch": 64},
@@ -95,6 +95,11 @@ class Site:
         return " / ".join(f"{metrics[name]:.3f}" for name in ("recall", "precision", "f1"))
 
 
+def every_top(layers: Layers, settings: Treetop, shift: Shift) -> Trees:
+    """The teacher without its test of crown size, which the network's trees do not pass through either."""
+    return teacher.teacher_trees(layers, settings, shift, min_area=0, min_width=0)
+
+
 def share_near(trees: Trees, others: Trees) -> float:
     distance, _ = KDTree(np.column_stack([others.x, others.y])).query(np.column_stack([trees.x, trees.y]))
     return float((distance <= SAME_TOP).mean())
@@ -108,7 +113,8 @@ def measure(site: Site, settings: Treetop, folder: Path) -> str:
     found = site.trees(inference.detect, settings, model)
     times = f"{fitted - start:.0f} s | {time.process_time() - fitted:.1f} s"
     found.save(folder / "trees.npz")
-    return f"{site.scores(taught)} | {site.scores(found)} | {share_near(taught, found):.0%} | {times}"
+    scores = " | ".join(map(site.scores, (taught, site.trees(every_top, settings, site.shift), found)))
+    return f"{scores} | {share_near(taught, found):.0%} | {times}"
 
 
 def main() -> None:
@@ -122,7 +128,7 @@ def main() -> None:
     torch.set_num_threads(1)
     keep_freed_memory()
     print(
-        "| Survey | Case | Teacher: recall / precision / F1 | Network | Teacher's tops found | Training | Detection |"
+        "| Survey | Case | Teacher (recall / precision / F1) | Unfiltered | Network | Same tops | Training | Detection |"
     )
     for name in arguments.sites:
         site = Site.of(name, arguments.data, arguments.work)

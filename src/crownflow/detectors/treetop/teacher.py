@@ -16,12 +16,13 @@ from crownflow.learning.samples import Shift
 from crownflow.survey.grid import Bounds
 
 
-def teacher_trees(layers: Layers, settings: Treetop, shift: Shift) -> Trees:
-    """On the image, as the network's trees are."""
+def teacher_trees(layers: Layers, settings: Treetop, shift: Shift, **crowns: Any) -> Trees:
+    """On the image, as the network's trees are. `crowns` are further settings of the height rule."""
+    crowns["min_height"] = settings.min_height
     if settings.teacher == "tophat":
-        rule = Tophat(min_height=settings.min_height, disc=settings.disc, suppression=settings.suppression)
+        rule = Tophat(disc=settings.disc, suppression=settings.suppression, **crowns)
         return moved(tophat.detect(layers, rule), shift)
-    trees = maxima.detect(layers, Maxima(min_height=settings.min_height, window=settings.window, window_growth=0))
+    trees = maxima.detect(layers, Maxima(window=settings.window, window_growth=0, **crowns))
     bare = ~np.isnan(layers.at("ndvi", trees.x, trees.y)) & (layers.at("green", trees.x, trees.y) == 0)
     return moved(trees[~bare], shift)
 
