@@ -1,7 +1,5 @@
 """Treetops and crowns in a canopy height model."""
 
-import heapq
-
 import numpy as np
 from numba import njit
 
@@ -9,6 +7,7 @@ from crownflow.inventory.table import DIRECTIONS, MIN_REACH, Trees
 from crownflow.survey.grid import Grid
 
 DEVIATIONS = 1.9  # in a crown's radius: 2 for a disc, a little less for a ragged outline
+LEVELS_PER_METRE, LEVELS = 128, 2**15
 TYPICAL_AREA = 8.0  # m²; a crown of this size scores 0.5
 
 
@@ -69,25 +68,37 @@ def local_maxima(surface: np.ndarray, allowed: np.ndarray, radius: float, growth
 
 @njit(cache=True)
 def watershed(surface: np.ndarray, canopy: np.ndarray, tops: np.ndarray) -> np.ndarray:
-    """Each canopy cell's top, by flooding downwards; -1 where none reaches.
-
-    Ties go by position and not by arrival, so the answer does not depend on where a tile starts.
-    """
+    """Each canopy cell's top, by flooding downwards; -1 where none reaches. One queue a level beats a heap."""
     rows, cols = surface.shape
-    labels = np.full(surface.shape, -1, np.int32)
-    # Positive floats order as their bits do, so one integer holds both height and place.
-    bits = surface.view(np.int32)
-    queue = [(-np.int64(bits[row, col]) << 32) + row * cols + col for row, col in tops]
+    width, closed, free = cols + 2, -2, -1
+    # One record a cell, with a closed border: its label, its level, and the cell after it in its queue.
+    cells = np.full(((rows + 2) * width, 3), closed, np.int32)
+    for row in range(rows):
+        for col in range(cols):
+            cell = (row + 1) * width + col + 1
+            cells[cell, 0] = free if canopy[row, col] else closed
+            cells[cell, 1] = min(max(int(surface[row, col] * LEVELS_PER_METRE), 0), LEVELS - 1)
+    first, last = np.full(LEVELS, closed, np.int32), np.zeros(LEVELS, np.int32)
+
+    def push(cell: int, label: int, level: int) -> None:
+        cells[cell, 0] = label
+        if first[level] < 0:
+            first[level] = cell
+        else:
+            cells[last[level], 2] = cell
+        last[level] = cell
+
     for label, (row, col) in enumerate(tops):
-        labels[row, col] = label
-    heapq.heapify(queue)
-    while queue:
-        row, col = divmod(heapq.heappop(queue) & 0xFFFFFFFF, cols)
-        for r, c in ((row - 1, col), (row, col - 1), (row, col + 1), (row + 1, col)):
-            if 0 <= r < rows and 0 <= c < cols and labels[r, c] < 0 and canopy[r, c]:
-                labels[r, c] = labels[row, col]
-                heapq.heappush(queue, (-np.int64(bits[r, c]) << 32) + r * cols + c)
-    return labels
+        cell = (row + 1) * width + col + 1
+        push(cell, label, cells[cell, 1])
+    for level in range(LEVELS - 1, -1, -1):
+        cell = first[level]
+        while cell >= 0:
+            for neighbour in (cell - width, cell - 1, cell + 1, cell + width):
+                if cells[neighbour, 0] == free:
+                    push(neighbour, cells[cell, 0], min(cells[neighbour, 1], level))
+            cell = cells[cell, 2]
+    return np.maximum(cells.reshape(rows + 2, width, 3)[1:-1, 1:-1, 0], np.int32(free))
 
 
 @njit(cache=True)
