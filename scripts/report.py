@@ -5,6 +5,7 @@ from crownflow.planning.job import running
 from crownflow.report.facts import model_facts
 from crownflow.report.page import write_report
 from crownflow.report.run import Run
+from crownflow.survey.holes import recorded_holes
 
 with running(snakemake) as job:
     covers = [cover for folder in snakemake.input.masks for cover in read_json(Path(folder, "cover.json"))]
@@ -13,6 +14,9 @@ with running(snakemake) as job:
     if labelled := [cover["canopy"] for cover in detected if cover.get("canopy", {}).get("known")]:
         seen, canopy = (sum(cover[name] for cover in labelled) for name in ("known", "covered"))
     page = Path(snakemake.output[0])
+    if not snakemake.input.scores:  # an earlier run's scores would pass for those of these trees
+        for outdated in ("metrics.json", "matches.gpkg"):
+            (page.parent / outdated).unlink(missing_ok=True)
     run = Run(
         results=page.parent,
         frame=job.frame,
@@ -22,7 +26,7 @@ with running(snakemake) as job:
         detector=job["detector"],
         scored=bool(snakemake.input.scores),
         settings=job["settings"],
-        warnings=job["warnings"],
+        warnings=recorded_holes(job["hole_records"]) + job["warnings"],
         canopy_m2=canopy * area / seen if seen else None,
         area_m2=area,
         facts=model_facts(snakemake.input.model, snakemake.input.alignment),
