@@ -16,4 +16,5 @@ class Template(Learned):
     smoothness: float = setting(
         0.5, "m; the graph cut's cost of a border; the paper's β is this / pixel", BOTH, ge=0, le=10
     )
-    overlap: float = setting(0.3, "most of the smaller crown's box that a better match may cover", BOTH, ge=0, le=1)
+    size_bias: float = setting(0.5, "a match counts by its radius to this power; 0 as in the paper", BOTH, ge=0, le=1)
+    overlap: float = setting(0.5, "most of the smaller crown's box that a better match may cover", BOTH, ge=0, le=1)

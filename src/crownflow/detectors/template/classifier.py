@@ -1,6 +1,6 @@
 """The probability of a tree at each pixel, by the stumps that suit the pixel's layers and its kind of scene."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,8 +45,10 @@ class Classifier:
         odds, clusters = np.full(grid.shape, np.nan, np.float32), scene_map(self.scenes, values, grid)
         for inputs in sorted(self.stumps, key=lambda inputs: ("height" not in inputs, -len(inputs), inputs)):
             waiting = np.isnan(odds) & present(values, inputs)
-            for cluster in np.unique(clusters[waiting]).tolist():
+            needed = np.unique(clusters[waiting]).tolist()
+            planes: Iterable[np.ndarray] = features(values, inputs, grid.pixel, context=self.context)
+            planes = list(planes) if len(needed) > 1 else planes
+            for cluster in needed:
                 stumps = self.stumps[inputs].get(cluster, self.stumps[inputs][GENERAL])
-                found = stumps.odds(features(values, inputs, grid.pixel, context=self.context))
-                np.copyto(odds, found, where=waiting & (clusters == cluster))
+                np.copyto(odds, stumps.odds(planes), where=waiting & (clusters == cluster))
         return odds

@@ -28,7 +28,7 @@ def _convolve(plane: np.ndarray, kernel: np.ndarray) -> np.ndarray:
 
 
 def blur(plane: np.ndarray, sigma: float) -> np.ndarray:
-    """A Gaussian of `sigma` pixels, cut at three sigmas. In single precision it is several times faster than SciPy's."""
+    """A Gaussian of `sigma` pixels, cut at three sigmas. SciPy's works in double precision."""
     reach = max(1, round(3 * sigma))
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
     return _convolve(np.ascontiguousarray(plane, np.float32), (kernel / kernel.sum()).astype(np.float32))

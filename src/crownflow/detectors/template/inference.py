@@ -38,7 +38,7 @@ def find_crowns(
 ) -> tuple[np.ndarray, np.ndarray]:
     if not canopy.any():
         return np.empty((0, 4)), np.empty(0)
-    return match(channels(values, odds), canopy, templates, pixel, settings.overlap)
+    return match(channels(values, odds), canopy, templates, pixel, settings)
 
 
 def _paste(canopy: np.ndarray, grid: Grid, block: Grid, layers: Layers) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.special import expit
 
+from crownflow.config.template import Template
 from crownflow.detectors.template.features import colour_bands, filled
 from crownflow.learning.boxes import centres, suppress
 from crownflow.learning.samples import CHANNELS
@@ -76,14 +77,17 @@ def correlations(planes: np.ndarray, kernels: list[np.ndarray], flat: float = FL
 
 
 def match(
-    planes: np.ndarray, canopy: np.ndarray, templates: Templates, pixel: float, overlap: float
+    planes: np.ndarray, canopy: np.ndarray, templates: Templates, pixel: float, settings: Template
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Boxes in pixels and their correlations: the best match in the canopy, then the best that is left, and so on."""
+    """Boxes in pixels and their scores: the best match in the canopy, then the best that is left, and so on.
+
+    A small template correlates well by chance more often, so `size_bias` marks it down.
+    """
     found = []
     for radius, fit in zip(templates.radii, correlations(planes, list(templates.kernels(pixel)))):
         rows, cols = np.nonzero(canopy & (fit > MIN_CORRELATION) & (fit == ndimage.maximum_filter(fit, 3)))
         boxes = np.column_stack([cols, rows] * 2) + 0.5 + np.array([-1, -1, 1, 1]) * radius / pixel
-        found.append((boxes, fit[rows, cols]))
+        found.append((boxes, fit[rows, cols] * (radius / templates.radii.max()) ** settings.size_bias))
     boxes, scores = map(np.concatenate, zip(*found))
-    kept = suppress(boxes, scores, 1.0, overlap)
+    kept = suppress(boxes, scores, 1.0, settings.overlap)
     return boxes[kept], scores[kept].astype(np.float64)

@@ -1,0 +1,1 @@
+"""Choosing the patches of a survey that are worth labelling."""
