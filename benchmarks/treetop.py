@@ -127,9 +127,8 @@ def main() -> None:
         options.error("these cases need --imagenet")
     torch.set_num_threads(1)
     keep_freed_memory()
-    print(
-        "| Survey | Case | Teacher (recall / precision / F1) | Unfiltered | Network | Same tops | Training | Detection |"
-    )
+    print("Scores are recall / precision / F1.")
+    print("| Survey | Case | Teacher | Unfiltered | Network | Same tops | Training | Detection |")
     for name in arguments.sites:
         site = Site.of(name, arguments.data, arguments.work)
         for case in arguments.cases:

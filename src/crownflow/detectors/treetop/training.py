@@ -16,7 +16,7 @@ from crownflow.detectors.treetop.network import (
     load_network,
     start_from_imagenet,
 )
-from crownflow.detectors.treetop.relearning import PATCHES_EACH, hard_patches
+from crownflow.detectors.treetop.relearning import PATCHES_EACH, THRESHOLD, hard_patches
 from crownflow.detectors.treetop.targets import patch_loss, whole_loss, with_top_squares
 from crownflow.errors import ModelError
 from crownflow.learning.crops import Pool, Variation
@@ -92,6 +92,7 @@ def _fresh(lesson: Lesson, settings: Treetop) -> tuple[nn.Module, ModelCard]:
         method=METHOD,
         layers=[name for name in architecture.layers if name in lesson.layers],
         pixels_m=[lesson.pixel],
+        threshold=THRESHOLD,
         architecture=architecture.model_dump(),
         origin=["ImageNet"] if settings.imagenet else [],
     )
