@@ -23,6 +23,7 @@ rule report:
             detector=plan.detector,
             settings=settings,
             warnings=plan.warnings,
+            hole_records=[s.hole_record for s in plan.survey.sources if s.hole_record],
         ),
     script:
         "../scripts/report.py"

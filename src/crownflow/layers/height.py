@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from crownflow.config.settings import Height
+from crownflow.errors import SurveyError
 from crownflow.files import PathLike
 from crownflow.layers.interpolation import ALIGNMENT, double, fill_smoothly, halve
 from crownflow.layers.point_grids import STEPS_PER_METRE, PointGrids, read_point_grids
@@ -18,6 +19,8 @@ from crownflow.survey.tiling import CONTEXT
 
 SPIKE_REACH, GAP_REACH = 3.0, 2.0  # metres
 LEVEL_SAMPLE_CELLS = 4e6
+NORMALISED_GROUND = 0.15  # metres from zero
+MAX_TERRAIN_GAP, MIN_SHARED_CELLS = 15.0, 10_000  # metres; cells, since a sliver of a tile may be all roof
 Arrays = dict[str, np.ndarray]
 
 
@@ -58,10 +61,30 @@ def _with_given_terrain(given: np.ndarray | None, own: np.ndarray) -> np.ndarray
     return own if given is None else np.where(np.isnan(given), own, given)
 
 
+def _lies_on(own: np.ndarray, given: np.ndarray, seen: np.ndarray) -> bool:
+    """Whether the points' own ground meets the given terrain. False for heights that are normalised already."""
+    gaps = (own - given)[seen & ~np.isnan(own - given)]
+    if not len(gaps):
+        return True
+    # A filter may take a closed canopy for the ground, so only the lowest gaps prove a difference.
+    gap = np.clip(0, *np.percentile(gaps, [2, 50]))
+    if abs(gap) > NORMALISED_GROUND and np.median(abs(own[seen])) < NORMALISED_GROUND:
+        return False
+    if abs(gap) > MAX_TERRAIN_GAP and len(gaps) >= MIN_SHARED_CELLS:
+        raise SurveyError(
+            f"The LiDAR's ground lies {abs(gap):.0f} m {'above' if gap > 0 else 'below'} the dtm layer, so their "
+            "height units or vertical datums differ. Set `z_unit` for the files that are misread, or remove the dtm "
+            "layer, which LiDAR does not need."
+        )
+    return True
+
+
 def from_points(points: PointGrids, grid: Grid, settings: Height, given_terrain: np.ndarray | None = None) -> Arrays:
     """dtm, dsm and nhm, with the class of each top and the counts of returns. `grid` comes from `working_grid`."""
-    dtm = _with_given_terrain(given_terrain, _terrain(_lidar_ground(points, grid, settings), grid))
-    height = points.top - dtm
+    own = _terrain(_lidar_ground(points, grid, settings), grid)
+    dtm = _with_given_terrain(given_terrain, own)
+    normalised = given_terrain is not None and not _lies_on(own, given_terrain, points.count > 0)
+    height = points.top - (own if normalised else dtm)
     suspect = (height > settings.spike) & ((points.top_class < 2) | (points.top_class > 6))
     noise = find_spikes(height, suspect, grid.pixels(SPIKE_REACH), settings.spike)
     height[noise | (height > settings.max_height) | (height < -settings.spike / 2)] = np.nan

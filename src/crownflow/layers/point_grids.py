@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import zstandard
 
+from crownflow.errors import SurveyError
 from crownflow.files import PathLike, atomic
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds, Grid
+from crownflow.survey.holes import skip_or_raise
 from crownflow.survey.source import Source
 
 if TYPE_CHECKING:
@@ -30,7 +32,7 @@ _LOWEST, _HIGHEST = np.iinfo(np.int32).min, np.iinfo(np.int32).max
 # The planes: highest z with its class in the low byte, lowest z, lowest ground z, and two 16-bit counts.
 _EMPTY = np.array([_LOWEST, _HIGHEST, _HIGHEST, 0], np.int32)
 _COMBINE = (np.maximum, np.minimum, np.minimum, np.add)
-_UNCLASSIFIED = "unclassified.json"
+_UNCLASSIFIED, _DISCARDED = "unclassified.json", "discarded.json"
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,11 @@ def _add_points(blocks: dict[tuple[int, int], np.ndarray], points: "Points", pix
 
 
 def reduce_lidar(sources: list[Source], frame: Frame, pixel: float, path: PathLike) -> None:
-    from crownflow.survey.points import read_points
+    from crownflow.survey.points import WrongBoundsError, read_points
 
     blocks: dict[tuple[int, int], np.ndarray] = {}
-    unclassified = []
+    unclassified, errors = [], []
+    discarded: list[str] = []
     compressor = zstandard.ZstdCompressor(level=1)
     with atomic(path) as draft, zipfile.ZipFile(draft, "w") as archive:
 
@@ -84,16 +87,27 @@ def reduce_lidar(sources: list[Source], frame: Frame, pixel: float, path: PathLi
                 archive.writestr(f"{row}_{col}_{len(archive.filelist)}", compressor.compress(block.tobytes()))
 
         for source in sources:
-            ground = 0
-            for points in read_points(source, frame):
-                ground += int(np.count_nonzero(points.classification == GROUND_CLASS))
-                for _ in _add_points(blocks, points, pixel):
-                    if len(blocks) > MAX_OPEN_BLOCKS:
-                        flush()
+            ground, before = 0, len(archive.filelist)
+            try:
+                for points in read_points(source, frame):
+                    ground += int(np.count_nonzero(points.classification == GROUND_CLASS))
+                    for _ in _add_points(blocks, points, pixel):
+                        if len(blocks) > MAX_OPEN_BLOCKS:
+                            flush()
+            except SurveyError as error:
+                # Nothing says where the damage begins, so the points that were decoded go too.
+                blocks.clear()
+                discarded += archive.namelist()[before:]
+                errors.append((source, error))
+                continue
+            flush()
             if ground < MIN_GROUND_SHARE * source.count:
                 unclassified.append(source.bounds)
-        flush()
+        if wrong := [str(error) for _, error in errors if isinstance(error, WrongBoundsError)]:
+            raise SurveyError("\n".join(wrong))
+        skip_or_raise(errors, "this file")
         archive.writestr(_UNCLASSIFIED, json.dumps(unclassified))
+        archive.writestr(_DISCARDED, json.dumps(discarded))
 
 
 def _metres(steps: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -105,7 +119,9 @@ def read_point_grids(paths: Iterable[PathLike], grid: Grid) -> PointGrids:
     for path in paths:
         with zipfile.ZipFile(path) as archive:
             unclassified += [Bounds(*bounds) for bounds in json.loads(archive.read(_UNCLASSIFIED))]
-            for name in set(archive.namelist()) - {_UNCLASSIFIED}:
+            names = set(archive.namelist())
+            names -= {_UNCLASSIFIED, _DISCARDED, *(json.loads(archive.read(_DISCARDED)) if _DISCARDED in names else ())}
+            for name in names:
                 row, col, _ = map(int, name.split("_"))
                 place = Grid(col * BLOCK, row * BLOCK, BLOCK, BLOCK, grid.pixel)
                 if shared := grid.overlap(place):

@@ -12,6 +12,7 @@ from crownflow.survey.grid import Bounds
 
 MAX_SCALE_ERROR = 0.005  # UTM and national grids stay well inside this; Web Mercator does not
 SAME_PLACE = 0.005  # metres
+DEGREE = 111_000  # metres, roughly
 
 
 @cache
@@ -47,6 +48,11 @@ def horizontal_unit(crs: str) -> float | None:
     return None if parsed.is_geographic else parsed.axis_info[0].unit_conversion_factor
 
 
+def rough_unit(crs: str | None) -> float:
+    """About how many metres one unit is, for thresholds that are applied before the CRS is settled."""
+    return (horizontal_unit(crs) or DEGREE) if crs else 1.0
+
+
 def same_coordinates(first: str, second: str, bounds: Bounds) -> bool:
     """Whether two CRSs give the same numbers over `bounds`, whatever they are called."""
     if first == second:
@@ -67,14 +73,26 @@ def _true_to_scale(crs: str, lon: float, lat: float) -> bool:
     return all(abs(scale - 1) < MAX_SCALE_ERROR for scale in (factors.meridional_scale, factors.parallel_scale))
 
 
+def _middle(files: list[tuple[str, Bounds]]) -> tuple[float, float]:
+    """Longitude and latitude of the middle of all files; NaN if none has a place on Earth."""
+    places = [transformer(crs, "EPSG:4326").transform(*box.centre) for crs, box in files]
+    if not (places := [(lon, lat) for lon, lat in places if abs(lon) <= 360 and abs(lat) <= 90]):
+        return math.nan, math.nan
+    first = places[0][0]
+    lons = [first + (lon - first + 180) % 360 - 180 for lon, _ in places]  # unbroken across the 180th meridian
+    lats = [lat for _, lat in places]
+    return (min(lons) + max(lons)) / 2, (min(lats) + max(lats)) / 2
+
+
 def choose_frame(leading: list[tuple[str, Bounds]], others: list[str]) -> Frame:
     """The CRS of the leading layer's files, or the local UTM zone if they have several or an unfit one."""
     crs, bounds = leading[0]
     distinct = dict(leading)
-    places = [transformer(own, "EPSG:4326").transform(*box.centre) for own, box in distinct.items()]
-    lon, lat = (sum(values) / len(places) for values in zip(*places))
+    lon, lat = _middle(leading)
     single = all(same_coordinates(crs, other, bounds) for other in distinct)
-    if math.isfinite(lon + lat) and not (single and _true_to_scale(crs, lon, lat)):
+    if math.isnan(lon):
+        return Frame("EPSG:32631")  # any will do: each file is then refused for its coordinates
+    if not (single and _true_to_scale(crs, lon, lat)):
         zone = int((lon + 180) // 6) % 60 + 1
         return Frame(f"EPSG:{(32600 if lat >= 0 else 32700) + zone}")
     # GIS software deals better with a code than with a private definition of the same thing.

@@ -1,13 +1,30 @@
 """Headers of many files, read once. Every cluster job plans again, and must find them ready."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import asdict
+from fnmatch import fnmatch
 from pathlib import Path
 
 from crownflow import __version__
 from crownflow.errors import SurveyError
 from crownflow.files import read_json, write_json
+from crownflow.survey.discovery import voc_files
+from crownflow.survey.holes import SKIP_HINT
+from crownflow.survey.raster_files import companion_stamp
 from crownflow.survey.source import VECTORS, Header
+
+FORMAT = 2
+SMALL_SURVEY_POINTS, SMALL_SURVEY_FILES = 2_000_000, 200  # decoded in a second or two
+Headers = dict[tuple[str, Path], Header]
+
+
+def _parts(path: Path) -> list[Path]:
+    """The other files that make up a Shapefile, or a folder of labels."""
+    if path.suffix.lower() == ".shp":
+        suffixes = (".dbf", ".prj", ".cpg", ".DBF", ".PRJ", ".CPG")
+        return [part for part in map(path.with_suffix, suffixes) if part.exists()]
+    return voc_files(path) if path.is_dir() else []
 
 
 def stamp(path: Path) -> str:
@@ -15,40 +32,64 @@ def stamp(path: Path) -> str:
         status = path.stat()
     except OSError as error:
         raise SurveyError(f"{path}: cannot open it ({error.strerror}). Correct the path or the link.") from error
-    return f"{status.st_size}:{status.st_mtime_ns}"
+    return ":".join([f"{status.st_size}:{status.st_mtime_ns}{companion_stamp(path)}", *map(stamp, _parts(path))])
 
 
-def _read_header(path: Path, kind: str) -> Header:
+def _read_header(path: Path, kind: str, **how: bool) -> Header:
     # Imported here, so that a survey pays only for the readers that it needs.
     if kind == "lidar":
         from crownflow.survey.lidar_header import read_lidar_header
 
-        return read_lidar_header(path)
+        return read_lidar_header(path, **how)
     if kind in VECTORS:
         from crownflow.survey.vectors import read_vector_header
 
         return read_vector_header(path, kind)
     from crownflow.survey.raster_header import read_raster_header
 
-    return read_raster_header(path)
+    return read_raster_header(path, kind)
 
 
-def read_headers(files: dict[str, list[Path]], cache: Path | None) -> dict[tuple[str, Path], Header]:
-    """Headers by kind and path. All damaged files are named in one error."""
+def matches(path: Path, pattern: str) -> bool:
+    """By the file's name or its whole path, either as a glob or letter for letter."""
+    return any(text == pattern or fnmatch(text, pattern) for text in (path.name, str(path)))
+
+
+def read_headers(
+    files: dict[str, list[Path]], cache: Path | None, *, measure: Sequence[str] = (), skipped: list[str] | None = None
+) -> Headers:
+    """Headers by kind and path. All damaged files are named in one error, or in `skipped` if that is given.
+
+    The points of a small survey, and of LiDAR files that match `measure`, are read to check their headers.
+    """
     known: dict[str, dict] = {}
     with contextlib.suppress(OSError, ValueError):
         known = read_json(cache) if cache else {}
-    headers, fresh, problems = {}, {}, []
+    headers: Headers = {}
+    fresh, problems = {}, {}
+
+    def read(kind: str, path: Path, **how: bool) -> None:
+        try:
+            key = f"{__version__}.{FORMAT}:{kind}:{','.join(how)}:{stamp(path)}:{path}"
+            fresh[key] = known.get(key) or asdict(_read_header(path, kind, **how))
+            headers[kind, path] = Header(**fresh[key])
+        except SurveyError as error:
+            headers.pop((kind, path), None)
+            problems[kind, path] = str(error)
+
+    asked = {path for path in files.get("lidar", []) if any(matches(path, pattern) for pattern in measure)}
     for kind, paths in files.items():
         for path in paths:
-            try:
-                key = f"{__version__}:{kind}:{stamp(path)}:{path}"
-                fresh[key] = known.get(key) or asdict(_read_header(path, kind))
-                headers[kind, path] = Header(**fresh[key])
-            except SurveyError as error:
-                problems.append(str(error))
-    if problems:
-        raise SurveyError("\n".join(problems))
+            read(kind, path, **({"asked": True} if kind == "lidar" and path in asked else {}))
+    counts = {path: header.count for (kind, path), header in headers.items() if kind == "lidar"}
+    if sum(counts.values()) <= SMALL_SURVEY_POINTS and len(counts) <= SMALL_SURVEY_FILES:
+        for path in counts.keys() - asked:
+            read("lidar", path, measure=True)
     if cache and fresh.keys() != known.keys():
         write_json(cache, fresh, indent=None)
+    messages = [problems[key] for key in sorted(problems)]
+    if skipped is not None:
+        skipped += messages
+    elif messages:
+        raise SurveyError("\n".join([*messages, SKIP_HINT]))
     return headers

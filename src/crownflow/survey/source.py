@@ -26,7 +26,11 @@ class Header:
     wavelengths: list[float] = field(default_factory=list)  # nanometres
     brightest: float = 0.0
     looks_infrared: bool = False
+    collar: float | None = None  # a value that fills areas without data, though it is not declared as nodata
     notes: list[str] = field(default_factory=list)
+    z_disputed: bool = False  # its records state different height units
+    strays: int = 0  # points known to lie far outside `bounds`
+    parts: list[tuple[float, float, float, float]] = field(default_factory=list)  # where `bounds` is mostly empty
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,9 @@ class Source:
     pixel: float = 0.0  # metres
     bands: dict[str, int] = field(default_factory=dict)  # colour to band number, from 1
     white: float = 1.0  # the value of full brightness
+    strays: int = 0  # points known to lie far outside `bounds`
+    hole_record: str = ""  # where a job notes damage that it skips; empty: damage stops the job
+    collar: float | None = None
 
     def plain(self) -> dict[str, Any]:
         """Built-in types only: Snakemake tracks no others in params."""

@@ -1,0 +1,58 @@
+"""How large a survey may be. Each limit lies well above real use, so that passing it means a wrong header."""
+
+from collections.abc import Iterable
+
+from crownflow.errors import SurveyError
+from crownflow.files import PathLike
+from crownflow.survey.grid import Bounds
+from crownflow.survey.source import VECTORS, Source
+from crownflow.survey.tiling import cells_under
+
+MAX_POINTS = 2 * 10**9  # in one file
+MAX_LIDAR_SIDE = 300_000  # metres, of one file
+MAX_DENSITY = 10**6  # points in a square metre, over a whole file
+MAX_RASTER_SIDE = 500_000  # metres, of one file or VRT
+MAX_PIXELS = 10**12  # in one band of one file or VRT
+MAX_FEATURES = 50 * 10**6  # in one file
+MAX_TILES = 100_000
+
+
+def check_count(path: PathLike, count: int, limit: int, things: str) -> None:
+    if count > limit:
+        raise SurveyError(
+            f"{path}: its header claims {count:,} {things}, and the limit for a file is {limit:,}. "
+            "Export the file again, or split it."
+        )
+
+
+def check_source(source: Source) -> None:
+    if source.kind in VECTORS:  # a country's roads may serve one town
+        check_count(source.path, source.count, MAX_FEATURES, "features")
+        return
+    lidar = source.kind == "lidar"
+    check_count(source.path, source.count, *((MAX_POINTS, "points") if lidar else (MAX_PIXELS, "pixels")))
+    side, limit = max(source.bounds.width, source.bounds.height), MAX_LIDAR_SIDE if lidar else MAX_RASTER_SIDE
+    if side > limit:
+        raise SurveyError(
+            f"{source.path}: it claims an extent of {side / 1000:,.0f} km, and the limit for a file is "
+            f"{limit // 1000} km. Check its CRS, or split it."
+            + (" If only its header is wrong, name the file in `measure_lidar`." if lidar else "")
+        )
+    if lidar and source.count > max(1000, MAX_DENSITY * source.bounds.area):
+        raise SurveyError(
+            f"{source.path}: its {source.count:,} points lie within {side:.2g} m. If its coordinates are longitude "
+            "and latitude, assign it that CRS."
+        )
+
+
+def check_tiles(footprints: Iterable[tuple[str, Bounds]], size: int) -> None:
+    """`footprints` are paths with what they cover. Counting stops at the limit."""
+    cells = set()
+    for path, bounds in footprints:
+        for cell in cells_under(bounds, size):
+            cells.add(cell)
+            if len(cells) > MAX_TILES:
+                raise SurveyError(
+                    f"{path}: with this file the survey has more than {MAX_TILES:,} tiles of {size} m, which is the "
+                    "limit. Check the file's extent, raise `tile_size`, or run the survey in parts."
+                )
