@@ -11,6 +11,16 @@ CENTRES = {"blue": 470, "green": 550, "red": 660, "nir": 830}  # nanometres
 MAX_OFFSET = {"blue": 35, "green": 35, "red": 35, "nir": 80}
 _NAMES = {"nir": r"\b(nir|near.?infra.?red|infra.?red|ir|n)\b", "red": r"\b(red|r)\b(?!.?edge)"}
 _NAMES |= {"green": r"\b(green|g)\b", "blue": r"\b(blue|b)\b"}
+UNNAMED = ("undefined", "gray", "grey")
+WHITE_LEVELS = (1, 255, 1023, 2047, 4095, 16383, 65535)
+OTHER_SCALE = 32  # times darker than its neighbours: no shadow does that, only another bit depth
+
+
+def colour_named(name: str) -> str | None:
+    words = name.lower().replace("_", " ")
+    if re.search(r"short|swir|thermal|lwir", words):
+        return None
+    return next((colour for colour, pattern in _NAMES.items() if re.search(pattern, words)), None)
 
 
 def _by_wavelength(wavelengths: list[float]) -> dict[str, int]:
@@ -25,7 +35,7 @@ def _by_wavelength(wavelengths: list[float]) -> dict[str, int]:
 def _by_name(names: list[str]) -> dict[str, int]:
     bands: dict[str, int] = {}
     for band, name in enumerate(names, 1):
-        if colour := next((c for c, pattern in _NAMES.items() if re.search(pattern, name.replace("_", " "))), None):
+        if colour := colour_named(name):
             bands.setdefault(colour, band)
     return bands
 
@@ -40,7 +50,8 @@ def image_bands(path: Path, header: Header, setting: str | dict[str, str] | None
     """Band numbers by colour, and what had to be assumed."""
     names = header.band_names
     alpha = {"alpha": names.index("alpha") + 1} if "alpha" in names else {}
-    count = len(names) - len(alpha)
+    measured = [band for band, name in enumerate(names, 1) if name not in ("alpha", "empty")]
+    count = len(measured)
     if order := _stated_order(path, setting):
         given = order.split(",")
         if len(given) > len(names):
@@ -50,16 +61,27 @@ def image_bands(path: Path, header: Header, setting: str | dict[str, str] | None
     bands = _by_wavelength(header.wavelengths) if header.wavelengths else _by_name(names)
     note = None
     if not {"red", "green"} <= bands.keys():
-        if count not in (3, 4):
+        if count < 3:
+            raise SurveyError(
+                f"{path}: it is grey or has a palette, and imagery needs colour bands. Export it as RGB, stack its "
+                "bands with gdalbuildvrt -separate, or move a height raster to chm/, dsm/ or dtm/."
+            )
+        if count > 4 or any(band != COLOURS.index(colour) + 1 for colour, band in bands.items()):
             raise SurveyError(
                 f"{path}: cannot tell which of its {count} bands are which colour. Set `bands`, such as "
                 "bands=blue,green,red,skip,nir. Imagery needs at least red and green."
             )
-        bands, note = {"red": 1, "green": 2, "blue": 3}, "The bands have no names, and were read as red, green, blue."
-    if count == 4 and "nir" not in bands and 4 not in bands.values() and not header.wavelengths:
-        bands["nir"], note = 4, "The four bands were read as red, green, blue and near infrared."
-    if header.looks_infrared and "nir" not in bands:
-        note = "The image was read as RGB but looks like colour infrared. If it is, set bands=nir,red,green."
+        bands |= dict(zip(COLOURS[:3], measured))
+        note = "The bands have no names, and were read as red, green, blue."
+    unnamed = [band for band in measured if band not in bands.values() and names[band - 1] in UNNAMED]
+    if unnamed and "nir" not in bands and not header.wavelengths:
+        if count == 4:
+            bands["nir"], note = unnamed[0], "The four bands were read as red, green, blue and near infrared."
+        else:
+            note = f"Of {count} bands, only those marked as red, green and blue were read. Set `bands` to use others."
+    if header.looks_infrared and (bands["red"], bands["green"]) == (1, 2):
+        order = "nir,red,green" + ",blue" * (count > 3)
+        note = f"The image was read as RGB but looks like colour infrared. If it is, set bands={order}."
     return bands | alpha, note
 
 
@@ -75,10 +97,15 @@ def cube_bands(path: Path, header: Header, setting: list[float] | None) -> tuple
     return _by_wavelength(wavelengths), None
 
 
-def white_level(dtype: str, brightest: float) -> float:
-    """The full scale of the sensor, from the brightest value that any file of this type holds."""
-    if dtype == "uint8":
-        return 255.0
-    if brightest <= 1.5:
-        return 1.0
-    return float(next((level for level in (255, 1023, 2047, 4095, 16383) if brightest <= level), 65535))
+def _level(brightest: float) -> float:
+    # Reflectance passes 1 in highlights.
+    return 1.0 if brightest <= 2 else float(next((level for level in WHITE_LEVELS if brightest <= level), 65535))
+
+
+def white_level(header: Header, brightest: float) -> tuple[float, str | None]:
+    """The sensor's full scale, and what was assumed. `brightest` is of all files of this type, so that tiles agree."""
+    if header.dtype == "uint8":
+        return 255.0, None
+    own, shared = _level(header.brightest), _level(brightest)
+    white = own if header.brightest and own * OTHER_SCALE <= shared else shared
+    return white, f"Its {header.dtype} values were read on a scale from 0 to {white:g}."

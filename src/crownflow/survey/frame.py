@@ -42,6 +42,14 @@ class Frame:
         bounds = bounds.scale(1 / self.unit)
         return bounds if crs == self.crs else Bounds(*transformer(self.crs, crs).transform_bounds(*bounds))
 
+    def scale_of(self, crs: str, bounds: Bounds) -> float:
+        """Metres in one unit of `crs` over `bounds`; the geometric mean where east and north differ."""
+        if crs == self.crs:
+            return self.unit
+        x, y = self.points_from(crs, np.array(bounds)[[0, 2, 2, 0]], np.array(bounds)[[1, 1, 3, 3]])
+        area = abs((x[2] - x[0]) * (y[3] - y[1]) - (x[3] - x[1]) * (y[2] - y[0])) / 2
+        return float(np.sqrt(area / bounds.area))
+
     def geometries_from(self, crs: str, geometries: np.ndarray) -> np.ndarray:
         import shapely
 

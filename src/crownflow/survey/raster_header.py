@@ -5,7 +5,9 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rasterio
@@ -14,25 +16,44 @@ from rasterio.windows import Window
 
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
+from crownflow.survey.bands import UNNAMED, colour_named
 from crownflow.survey.grid import Bounds
-from crownflow.survey.source import Header
+from crownflow.survey.raster_files import side_file, vrt_sources
+from crownflow.survey.raster_sample import (
+    coloured,
+    heights_of,
+    looks_infrared,
+    looks_like_alpha,
+    sample_pixels,
+    white_collar,
+    zero_is_no_height,
+)
+from crownflow.survey.source import HEIGHT_RASTERS, Header
 
 LENGTH_UNITS = {
     **dict.fromkeys(["m", "metre", "meter", "metres", "meters"], 1.0),
-    **dict.fromkeys(["cm", "centimetre", "centimeter"], 0.01),
+    **dict.fromkeys(["cm", "centimetre", "centimeter", "centimetres", "centimeters"], 0.01),
+    **dict.fromkeys(["dm", "decimetre", "decimeter"], 0.1),
+    **dict.fromkeys(["mm", "millimetre", "millimeter"], 0.001),
     **dict.fromkeys(["ft", "foot", "feet", "international foot"], 0.3048),
-    **dict.fromkeys(["us-ft", "ftus", "us survey foot", "foot_us"], 1200 / 3937),
+    **dict.fromkeys(["us-ft", "ftus", "us survey foot", "us survey feet", "foot_us"], 1200 / 3937),
 }
-SAMPLE_SIDE = 256
+# Formats that hold their own pixels. Others, such as a WMS description under any name, would fetch them.
+DRIVERS = ["GTiff", "VRT", "JP2OpenJPEG", "AAIGrid", "HFA", "PNG", "JPEG", "ENVI", "EHdr", "AIG", "GPKG", "netCDF"]
+_OPTIONS = {
+    "GDAL_CACHEMAX": 128,
+    "GTIFF_REPORT_COMPD_CS": "YES",
+    "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # a JPEG that is cut off would otherwise end in grey
+}
 
 
 @contextmanager
-def open_raster(path: PathLike) -> Iterator[rasterio.DatasetReader]:
-    # No side files are written beside a survey, and a VRT cannot make GDAL fetch anything.
-    options = {"GDAL_CACHEMAX": 128, "GTIFF_REPORT_COMPD_CS": "YES", "CPL_VSIL_CURL_ALLOWED_FILENAME": "none"}
+def open_raster(path: PathLike, **options: int) -> Iterator[rasterio.DatasetReader]:
+    vrt_sources(Path(path))  # refuses remote ones
     try:
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning), rasterio.Env(**options):
-            with rasterio.open(Path(path)) as raster:
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning), rasterio.Env(**_OPTIONS):
+            with rasterio.DatasetReader(Path(path).absolute(), driver=DRIVERS, **options) as raster:
                 yield raster
     except RasterioError as error:
         raise SurveyError(
@@ -53,52 +74,95 @@ def _wavelengths(raster: rasterio.DatasetReader) -> list[float]:
     return values
 
 
-def _sample(raster: rasterio.DatasetReader) -> np.ndarray:
-    """(band, pixel) values from windows along the diagonal. The last one proves that the file is whole."""
-    width, height = min(SAMPLE_SIDE, raster.width), min(SAMPLE_SIDE, raster.height)
-    bands = list(raster.indexes[:: max(1, raster.count // 8)])
-    corners = {(int(t * (raster.width - width)), int(t * (raster.height - height))) for t in (0.2, 0.5, 0.8, 1)}
-    windows = [raster.read(bands, window=Window(col, row, width, height)) for col, row in sorted(corners)]
-    values = np.concatenate([window.reshape(len(bands), -1) for window in windows], axis=1).astype(np.float64)
-    return values[:, np.isfinite(values).all(axis=0) & ~(values == raster.nodata).all(axis=0)]
-
-
-def _looks_infrared(sample: np.ndarray) -> bool:
-    """False colour shows plants red and almost nothing green; in true colour some plants are green."""
-    if len(sample) != 3 or sample.shape[1] < 100:
-        return False
-    first, second, third = sample
-    reddish = (first > 1.25 * second) & (abs(second - third) < 0.15 * first)
-    greenish = (second > 0.92 * first) & (second > 1.12 * third)  # olive counts too
-    return bool(reddish.mean() > 0.1 and greenish.mean() < 0.02)
-
-
 def _band_names(raster: rasterio.DatasetReader, sample: np.ndarray) -> list[str]:
-    names = [(text or role.name).lower() for text, role in zip(raster.descriptions, raster.colorinterp)]
-    for index, name in enumerate(names[: len(sample)]):
-        if name == "alpha" and len(np.unique(sample[index])) > 16:  # writers flag any fourth band as alpha
-            names[index] = "undefined"
+    names = []
+    for index, (text, role) in enumerate(zip(raster.descriptions, raster.colorinterp)):
+        numbered = re.fullmatch(r"(band|layer|channel|b)?[ _]?\d*", text or "", re.IGNORECASE)
+        name = role.name if numbered or (role.name == "alpha" and not colour_named(text)) else text.lower()
+        if name in ("alpha", *UNNAMED) and 3 <= index < len(sample) == raster.count and sample.size:
+            # Writers flag any fourth band as alpha, and leave real ones unflagged.
+            if not looks_like_alpha(sample[index]):
+                name = "undefined"
+            elif name != "alpha":
+                name = "alpha" if sample[index].any() else "empty"
+        names.append(name)
     return names
 
 
-def read_raster_header(path: Path) -> Header:
+def _image_facts(raster: rasterio.DatasetReader) -> dict[str, Any]:
+    whole = sample_pixels(raster)
+    sample = coloured(whole)
+    names = _band_names(raster, sample)
+    measured = sample[[name != "alpha" for name in names]] if len(sample) == len(names) else sample
+    brightest = float(np.percentile(measured, 99.9)) if measured.size else 0.0
+    collar = white_collar(raster, brightest or 1) if raster.count <= len(whole) else None
+    notes = []
+    if collar is not None and collar != raster.nodata:
+        notes.append(f"Areas of {collar:g} in every band reach the image's edge, and were read as no data.")
+    if raster.nodata != 0 and (whole[:3] == 0).all(axis=0).sum() > 0.01 * whole.shape[1]:
+        notes.append("Areas of 0 in every band were read as no data.")
+    bits = int(raster.tags(1, "IMAGE_STRUCTURE").get("NBITS", 0)) if raster.dtypes[0] == "uint16" else 0
+    return {
+        "band_names": names,
+        "brightest": 2.0**bits - 1 if bits else brightest,
+        "looks_infrared": len(sample) == len(names) and looks_infrared(sample),
+        "collar": collar,
+        "notes": notes,
+    }
+
+
+def _height_facts(raster: rasterio.DatasetReader, kind: str) -> dict[str, Any]:
+    heights = heights_of(sample_pixels(raster)[0], raster)
+    heights = heights[~np.isnan(heights)]
+    zero = kind != "chm" and zero_is_no_height(heights)
+    plausible = heights[heights != 0]
+    return {
+        "band_names": [role.name for role in raster.colorinterp],
+        "brightest": float(np.percentile(plausible, 90)) if plausible.size else 0.0,
+        "collar": 0.0 if zero else None,
+        "notes": ["Heights of exactly 0 lie far below the rest, and were read as no data."]
+        * bool(zero and 0 in heights),
+    }
+
+
+def _pixel_facts(path: Path, raster: rasterio.DatasetReader, kind: str) -> dict[str, Any]:
+    facts = partial(_height_facts, kind=kind) if kind in HEIGHT_RASTERS else _image_facts
+    if raster.driver != "JP2OpenJPEG" or not (factors := raster.overviews(1)) or max(raster.shape) < 2048:
+        return facts(raster)
+    # Each window of JPEG 2000 costs a whole block, and a coarse level next to nothing.
+    raster.read(1, window=Window(raster.width - 1, raster.height - 1, 1, 1))
+    with open_raster(path, overview_level=min(2, len(factors) - 1)) as coarse:
+        return facts(coarse)
+
+
+def _crs_text(path: Path, raster: rasterio.DatasetReader) -> str | None:
+    if raster.crs:
+        return str(raster.crs.to_wkt())
+    beside = side_file(path, ".prj")  # GDAL ignores it beside a TIFF, JPEG or PNG
+    return beside.read_text("utf-8-sig", "replace") if beside else None
+
+
+def read_raster_header(path: Path, kind: str = "imagery") -> Header:
     from crownflow.survey.crs import split_crs
 
+    for source in vrt_sources(path):
+        with open_raster(source):  # GDAL would open it with any driver
+            pass
     with open_raster(path) as raster:
-        if raster.transform.is_identity:
-            raise SurveyError(f"{path}: it has no position on the map. Add its world file, or export it as GeoTIFF.")
+        if not raster.count:
+            raise SurveyError(f"{path}: it holds several rasters, or none. Export the one to use as GeoTIFF.")
+        if raster.transform.is_identity or not 0 < abs(raster.transform.determinant) < math.inf:
+            remedy = "Rectify it with gdalwarp" if raster.gcps[0] or raster.rpcs else "Add its world file"
+            raise SurveyError(f"{path}: it has no position on the map. {remedy}, or export it as GeoTIFF.")
         corners = [raster.transform @ (col, row) for col in (0, raster.width) for row in (0, raster.height)]
-        crs, z_unit = split_crs(raster.crs.to_wkt() if raster.crs else None)
-        sample = _sample(raster)
+        crs, z_unit = split_crs(_crs_text(path, raster))
         return Header(
             bounds=Bounds.around((x, y, x, y) for x, y in corners),
             crs=crs,
-            z_unit=LENGTH_UNITS.get((raster.units[0] or "").lower(), z_unit),
+            z_unit=LENGTH_UNITS.get((raster.units[0] or "").strip().lower(), z_unit),
             count=raster.width * raster.height,
             pixel=math.sqrt(abs(raster.transform.determinant)),
             dtype=raster.dtypes[0],
-            band_names=_band_names(raster, sample),
             wavelengths=_wavelengths(raster),
-            brightest=float(np.percentile(sample, 99.9)) if sample.size else 0.0,
-            looks_infrared=_looks_infrared(sample),
+            **_pixel_facts(path, raster, kind),
         )

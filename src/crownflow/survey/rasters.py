@@ -12,13 +12,17 @@ from rasterio.windows import Window
 
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds, Grid, regrid
+from crownflow.survey.holes import skipping_damage
 from crownflow.survey.raster_header import open_raster
+from crownflow.survey.raster_sample import HIGHEST_GROUND, LOWEST_GROUND, heights_of
 from crownflow.survey.source import COLOURS, Source
 
 READ_SIDE = 2048  # source pixels read at once, which bounds memory for drone imagery
-MARGIN = 8  # source pixels around a window, for interpolation and for telling collars from highlights
-COLLAR_SIDE = 7
-NO_HEIGHT_BELOW, NO_HEIGHT_ABOVE = -998.0, 9000.0  # undeclared nodata such as -9999 or 32767
+MARGIN = 20  # source pixels around a window, for interpolation and for telling collars from highlights
+COLLAR_SIDE, COLLAR_REACH = 7, 14  # pixels: of the smallest area, and from its middle to the tips of its wedges
+FRINGE = 0.12  # of white; lossy compression smears a collar by up to this
+NO_HEIGHT_BELOW = -998.0  # undeclared nodata such as -9999
+TALLEST_CANOPY = 150.0  # metres
 WindowReader = Callable[[rasterio.DatasetReader, Window, Source], np.ndarray]
 
 
@@ -41,8 +45,15 @@ def _aligned(values: np.ndarray, transform: Affine, target: Affine, shape: tuple
     values = regrid(values, Grid(0, 0, values.shape[2], values.shape[1], 1), wanted)
     if factor == 1:
         return values
-    total: np.ndarray = sum(values[:, i::factor, j::factor] for i in range(factor) for j in range(factor))  # type: ignore[assignment]
-    return total / np.float32(factor**2)
+    rows: np.ndarray = sum((values[:, i::factor] for i in range(1, factor)), values[:, ::factor])
+    mean = sum((rows[:, :, i::factor] for i in range(1, factor)), rows[:, :, ::factor]) / np.float32(factor**2)
+    # A pixel on the edge of the data takes what it has, or two files that meet within it would leave a seam.
+    down, across = np.nonzero(np.isnan(mean).any(axis=0))
+    if len(down):
+        blocks = values.reshape(len(values), shape[0], factor, shape[1], factor)[:, down, :, across]
+        with np.errstate(invalid="ignore"):
+            mean[:, down, across] = (np.nansum(blocks, axis=(2, 3)) / (~np.isnan(blocks)).sum(axis=(2, 3))).T
+    return mean
 
 
 def resample(values: np.ndarray, transform: Affine, crs: str, grid: Grid, frame: Frame, *, finer: bool) -> np.ndarray:
@@ -67,29 +78,46 @@ def resample(values: np.ndarray, transform: Affine, crs: str, grid: Grid, frame:
     return out
 
 
-def read_layer(sources: list[Source], grid: Grid, frame: Frame, count: int, read: WindowReader) -> np.ndarray:
-    """(count, row, col) values, NaN without data. Where files overlap, the finest comes first."""
+def read_layer(
+    sources: list[Source],
+    grid: Grid,
+    frame: Frame,
+    count: int,
+    read: WindowReader,
+    planes_of: Callable[[Source], list[int]] | None = None,
+) -> np.ndarray:
+    """(count, row, col) values, NaN without data. Each plane comes from the finest file that has a value there.
+
+    `planes_of` says which planes `read` gives for a file, if not all.
+    """
     out = np.full((count, *grid.shape), np.nan, np.float32)
     for source in sorted(sources, key=lambda source: (round(source.pixel, 3), source.path)):
         if not (shared := grid.overlap(Grid.covering(source.bounds, grid.pixel))):
             continue
         side = max(16, int(READ_SIDE * min(1, source.pixel / grid.pixel) * min(1, math.sqrt(4 / count))))
-        with open_raster(source.path) as raster:
+        planes = planes_of(source) if planes_of else range(count)
+        with skipping_damage(source), open_raster(source.path) as raster:
             for block in shared.blocks(side):
-                if window := _window(raster, frame.bounds_in(source.crs, block.bounds)):
+                views = [out[plane][grid.slices(block)] for plane in planes]
+                # A canopy model cannot tell its collar from bare ground, so another file may know better.
+                gaps = [~(view > 0) if source.kind == "chm" else np.isnan(view) for view in views]
+                window = _window(raster, frame.bounds_in(source.crs, block.bounds))
+                if window and any(gap.any() for gap in gaps):
                     transform = raster.transform @ Affine.translation(window.col_off, window.row_off)
                     finer = source.pixel < 0.75 * grid.pixel
                     values = resample(read(raster, window, source), transform, source.crs, block, frame, finer=finer)
-                    view = out[(slice(None), *grid.slices(block))]
-                    np.copyto(view, values, where=np.isnan(view).all(axis=0))
+                    for view, gap, plane in zip(views, gaps, values):
+                        np.copyto(view, np.fmax(view, plane) if source.kind == "chm" else plane, where=gap)
     return out
 
 
 def _heights(raster: rasterio.DatasetReader, window: Window, source: Source) -> np.ndarray:
-    stored = raster.read([1], window=window, masked=True).astype(np.float32).filled(np.nan)
-    stored[stored < NO_HEIGHT_BELOW] = np.nan
-    metres = (stored * np.float32(raster.scales[0]) + np.float32(raster.offsets[0])) * np.float32(source.z_unit)
-    metres[metres > NO_HEIGHT_ABOVE] = np.nan
+    stored = raster.read([1], window=window, masked=True)
+    heights = heights_of(stored.data, raster)
+    metres = heights * np.float32(source.z_unit)
+    highest = TALLEST_CANOPY if source.kind == "chm" else HIGHEST_GROUND
+    missing = np.ma.getmaskarray(stored) | (heights == source.collar) | (metres < LOWEST_GROUND) | (metres > highest)
+    metres[missing] = np.nan
     # Inside a canopy model, no value means no vegetation.
     return np.nan_to_num(metres).clip(0) if source.kind == "chm" else metres
 
@@ -99,31 +127,61 @@ def read_heights(sources: list[Source], grid: Grid, frame: Frame) -> np.ndarray:
     return read_layer(sources, grid, frame, 1, _heights)[0]
 
 
-def _collar(blank: np.ndarray) -> np.ndarray:
-    """Blank pixels that form areas. Single ones are highlights or deep shadow, whatever nodata says."""
-    if blank.sum() < COLLAR_SIDE**2:
-        return np.zeros_like(blank)
-    from scipy.ndimage import maximum_filter, minimum_filter
+def _spread(mask: np.ndarray, side: int, combine: np.ufunc) -> np.ndarray:
+    """`combine` over each square of `side` pixels, which leaves `side - 1` fewer rows and columns."""
+    done = 1
+    while step := min(done, side - done):
+        mask = combine(mask[step:], mask[:-step])
+        mask = combine(mask[:, step:], mask[:, :-step])
+        done += step
+    return mask
 
-    return blank & maximum_filter(minimum_filter(blank, COLLAR_SIDE), 2 * COLLAR_SIDE + 1)
+
+def _near_areas(blank: np.ndarray) -> np.ndarray:
+    """Near blank pixels that form areas, or strips along the file's edge. Single ones are highlights or deep shadow."""
+    inside = _spread(np.pad(blank, COLLAR_SIDE - 1, "edge"), COLLAR_SIDE, np.logical_and)
+    return _spread(np.pad(inside, COLLAR_REACH - COLLAR_SIDE // 2), 2 * COLLAR_REACH + 1, np.logical_or)
+
+
+def _collars(low: np.ndarray, high: np.ndarray, raster: rasterio.DatasetReader, source: Source) -> np.ndarray:
+    """Where the darkest and the brightest band say that there is no image."""
+    missing = ~((low > NO_HEIGHT_BELOW) & (high < 1e9))
+    packing = raster.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION", "") + raster.driver
+    lossy = any(name in packing for name in ("JPEG", "WEBP", "JXL"))
+    for fill in {0, raster.nodata, source.collar} - {None}:
+        if not (blank := (low == fill) & (high == fill)).any():
+            continue
+        if 0 <= fill <= source.white:  # a colour too, so declaring it as nodata settles nothing
+            if lossy:
+                near = _near_areas(blank)
+                blank = near & (low >= fill - FRINGE * source.white) & (high <= fill + FRINGE * source.white)
+            else:
+                blank &= _near_areas(blank)
+        missing |= blank
+    return missing
+
+
+def _planes(source: Source) -> list[int]:
+    return [index for index, colour in enumerate(COLOURS) if colour in source.bands]
 
 
 def _colours(raster: rasterio.DatasetReader, window: Window, source: Source) -> np.ndarray:
-    present = [index for index, colour in enumerate(COLOURS) if colour in source.bands]
-    stored = raster.read([source.bands[COLOURS[index]] for index in present], window=window)
-    low, high = stored.min(axis=0), stored.max(axis=0)
-    missing = _collar((low == high) & ((low == 0) | (low == source.white)))
-    if raster.nodata not in (None, 0, source.white):
-        missing |= (low == high) & (low == raster.nodata)
+    stored = raster.read([source.bands[COLOURS[index]] for index in _planes(source)], window=window)
+    missing = _collars(stored[:3].min(axis=0), stored[:3].max(axis=0), raster, source)
     if "alpha" in source.bands:
         missing |= raster.read(source.bands["alpha"], window=window) == 0
     elif raster.mask_flag_enums[0] == [MaskFlags.per_dataset]:
         missing |= raster.read_masks(1, window=window) == 0
-    out = np.full((len(COLOURS), *missing.shape), np.nan, np.float32)
-    out[present] = np.where(missing | ~(low > NO_HEIGHT_BELOW), np.float32(np.nan), stored / np.float32(source.white))
-    return out
+    if stored.dtype != np.uint8:
+        stored = stored.astype(np.float32, copy=False)
+        stored[stored < NO_HEIGHT_BELOW] = np.nan
+        stored.clip(0, source.white, out=stored)
+    values = np.divide(stored, np.float32(source.white), dtype=np.float32)
+    if missing.any():
+        np.copyto(values, np.nan, where=missing)
+    return values
 
 
 def read_colours(sources: list[Source], grid: Grid, frame: Frame) -> np.ndarray:
     """(4, row, col) red, green, blue and near infrared from 0 to 1. A band that is missing is NaN."""
-    return read_layer([source for source in sources if source.bands], grid, frame, len(COLOURS), _colours)
+    return read_layer([source for source in sources if source.bands], grid, frame, len(COLOURS), _colours, _planes)

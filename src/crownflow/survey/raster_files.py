@@ -1,0 +1,114 @@
+"""The other files that GDAL reads with a raster: side files, and the sources of a VRT."""
+
+import hashlib
+import re
+from functools import lru_cache
+from pathlib import Path
+from xml.etree import ElementTree
+
+from crownflow.errors import SurveyError
+
+_SNIFF_BYTES = 1024  # GDAL knows a VRT by this much of its content, whatever its name
+_FILE_KEYS = ("sourcefilename", "sourcedataset")
+_HIDDEN_READERS = ("geoloctransformer", "rpctransformer", "processingsteps", "pixelfunctioncode")
+_CONNECTION = re.compile(r"/vsi|[\\/]{2}|\w{2,}:|.*(://|<)", re.DOTALL)
+_NO_RASTERS = (".las", ".laz", ".copc")  # there may be very many
+_REMEDY = "Copy the rasters into the survey, and build the VRT from those with gdalbuildvrt."
+
+
+def _version(path: Path) -> str:
+    """Empty for what is no regular file."""
+    try:
+        return f"{(status := path.stat()).st_size}:{status.st_mtime_ns}" if path.is_file() else ""
+    except OSError:
+        return ""
+
+
+@lru_cache(maxsize=65536)
+def _named_sources(path: Path, _version: str) -> tuple[Path, ...]:
+    try:
+        with path.open("rb") as file:
+            if b"<VRTDataset" not in file.read(_SNIFF_BYTES):
+                return ()
+        root = ElementTree.parse(path).getroot()
+    except OSError:
+        return ()  # whoever opens the file reports that
+    except (ElementTree.ParseError, ValueError, LookupError) as error:
+        raise SurveyError(f"{path}: this VRT is cut off or damaged ({error}). Build it again.") from error
+    sources = []
+    for element in root.iter():
+        tag = element.tag.rpartition("}")[2].lower()
+        attributes = {key.lower(): value for key, value in element.attrib.items()}
+        if tag in _HIDDEN_READERS:
+            raise SurveyError(f"{path}: this VRT computes its pixels ({element.tag}). Export it as GeoTIFF.")
+        names = [(attributes[key], False) for key in _FILE_KEYS if key in attributes]
+        if tag in _FILE_KEYS:
+            names.append(((element.text or "").strip(), attributes.get("relativetovrt", "0") != "0"))
+        for name, relative in names:
+            if _CONNECTION.match(name):
+                raise SurveyError(f"{path}: this VRT names {name[:200]}, which is not a local file. {_REMEDY}")
+            sources.append((path.resolve().parent if path.is_symlink() else path.parent) / name if relative else name)
+    return tuple(dict.fromkeys(map(Path, sources)))
+
+
+def vrt_sources(path: Path) -> list[Path]:
+    """All that a VRT draws on, also through other VRTs; nothing for other files. Remote sources are refused.
+
+    This reads the XML itself, because GDAL may contact a source as soon as it opens the VRT.
+    """
+    found: dict[Path, Path] = {}
+    waiting = [(path, _version(path))]
+    while waiting:
+        parent, version = waiting.pop()
+        for source in _named_sources(parent, version):
+            if not (version := _version(source)):
+                raise SurveyError(f"{parent}: this VRT names {source}, which is missing. {_REMEDY}")
+            if (real := source.resolve()) not in found:
+                found[real] = source
+                waiting.append((source, version))
+    return list(found.values())
+
+
+def side_file(path: Path, suffix: str) -> Path | None:
+    candidates = (path.with_suffix(spelling) for spelling in (suffix.lower(), suffix.upper()))
+    return next((candidate for candidate in candidates if candidate.is_file()), None)
+
+
+def _stated_beside(path: Path) -> str:
+    """What an .aux.xml says, less the statistics that QGIS adds whenever it shows the raster."""
+    try:
+        root = ElementTree.parse(f"{path}.aux.xml").getroot()
+    except (OSError, ElementTree.ParseError, ValueError, LookupError):
+        return ""
+    for histograms in list(root.iter("Histograms")):
+        histograms.clear()
+    stated = (element for element in root.iter() if not element.get("key", "").startswith("STATISTICS_"))
+    return "".join(f"{e.tag}{e.attrib}{text}" for e in stated if (text := (e.text or "").strip()))
+
+
+def _side_versions(path: Path) -> str:
+    own = path.suffix.lower() or ".tif"
+    suffixes = (f"{own[:2]}{own[-1]}w", f"{own}w", ".wld", ".prj", ".hdr", f"{path.suffix}.hdr", f"{path.suffix}.msk")
+    sides = filter(None, (side_file(path, suffix) for suffix in suffixes))
+    return "".join(map(_version, sides)) + _stated_beside(path)
+
+
+def companion_stamp(path: Path) -> str:
+    """Changes with a raster's side files and sources. Empty if it has none."""
+    if path.suffix.lower() in _NO_RASTERS or not path.is_file():
+        return ""
+    state = _side_versions(path) + "".join(_version(source) + _side_versions(source) for source in vrt_sources(path))
+    return state and ":" + hashlib.sha256(state.encode()).hexdigest()[:16]
+
+
+def without_vrt_members(paths: list[Path]) -> list[Path]:
+    """A VRT stands for its sources, since it may give them their CRS, nodata or band order."""
+    members: set[Path] = set()
+    for path in paths:
+        if path.suffix.lower() == ".vrt":
+            try:
+                sources = {source.resolve() for source in vrt_sources(path)}
+            except SurveyError:
+                continue  # reported with the other damaged files
+            members |= set() if path.resolve() in sources else sources
+    return [path for path in paths if path.resolve() not in members] if members else paths
