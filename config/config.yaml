@@ -9,6 +9,7 @@ filter: "auto" # the filter for roofs and other non-trees: auto, on or off
 reference: null # trees to score against; null: reference.* in the survey
 match_distance: 6.0 # m; a point counts as found within this
 species: null # trees with a `species` column, from which to learn species
+pdal_pipeline: null # a PDAL pipeline (JSON) to pass each LiDAR file through first
 crs: null # for files that state none and have no neighbour to take it from
 z_unit: null # m, cm, ft or us-ft, for heights whose file states none; units by glob overrule the files
 measure_lidar: null # names or globs of LiDAR files whose header has wrong bounds
@@ -16,6 +17,7 @@ skip_damaged: false # go on without damaged files, and list the holes in the rep
 bands: null # band order such as nir,red,green, or orders by glob
 wavelengths: null # nm; of a cube's bands, if it states none
 tile_size: 1000 # m; side of a tile
+tiles_per_job: null # null: 1, or 4, 16, … to keep a step under 500 jobs
 seed: 0 # of everything random
 
 inputs: # paths or globs that replace the survey's own layers
@@ -199,8 +201,8 @@ template: # pixel labelling, then crown templates
   context: true # add the colour and roughness around a pixel; false: the paper's features
   clusters: 1 # kinds of scene, each with its own classifier (the paper's second form: 4)
   smoothness: 0.5 # m; the graph cut's cost of a border; the paper's β is this / pixel
-  size_bias: 0.25 # a match counts by its radius to this power; 0 as in the paper
-  overlap: 0.3 # most of the smaller crown's box that a better match may cover
+  size_bias: 0.5 # a match counts by its radius to this power; 0 as in the paper
+  overlap: 0.5 # most of the smaller crown's box that a better match may cover
 
 cnn_filter: # the filter for roofs and other non-trees
   threshold: 0.4 # a detection less likely than this to be a tree goes

@@ -25,7 +25,7 @@ rule detect:
         detector=any_of(name for name in DETECTORS if not DETECTORS[name].learns),
     resources:
         mem_mb=lambda w, attempt: plan.memory(w.batch, 80) * attempt,
-        runtime=lambda w, attempt: 10 * attempt,
+        runtime=lambda w, attempt: plan.minutes(w.batch, 2) * attempt,
     params:
         job=detect_job,
     script:
@@ -49,7 +49,7 @@ rule predict:
     resources:
         gpu=1,
         mem_mb=lambda w, attempt: plan.memory(w.batch, 30, base=1900) * attempt,
-        runtime=lambda w, attempt: 30 * attempt,
+        runtime=lambda w, attempt: plan.minutes(w.batch, 30) * attempt,
     params:
         job=lambda w: learned_job(
             "predict",

@@ -27,7 +27,7 @@ if FILTERING and FILTERING.teachers:
             OUT + "logs/filter_samples/{batch}.log",
         resources:
             mem_mb=lambda w, attempt: plan.memory(w.batch, 90) * attempt,
-            runtime=lambda w, attempt: 10 * attempt,
+            runtime=lambda w, attempt: plan.minutes(w.batch, 1) * attempt,
         params:
             job=lambda w: plan.tile_job(
                 "filter_samples",
@@ -95,7 +95,7 @@ if FILTERING:
         resources:
             gpu=1,
             mem_mb=lambda w, attempt: plan.memory(w.batch, 40, base=1500) * attempt,
-            runtime=lambda w, attempt: 10 * attempt,
+            runtime=lambda w, attempt: plan.minutes(w.batch, 2) * attempt,
         params:
             job=lambda w: plan.tile_job(
                 "apply_filter",

@@ -1,5 +1,7 @@
 rule reduce_lidar:
     """Decode each point once, into grids."""
+    input:
+        piped_points(),
     output:
         OUT + "work/points/{group}.zip",
     log:
@@ -8,7 +10,7 @@ rule reduce_lidar:
         mem_mb=lambda w, attempt: 1000 * attempt,
         runtime=lambda w, attempt: (10 + sum(s.count for s in plan.lidar_groups[w.group]) // 10**7) * attempt,
     params:
-        job=lambda w: plan.job("reduce_lidar", sources=plan.lidar_groups[w.group]),
+        job=lambda w: plan.job("reduce_lidar", sources=plan.lidar_groups[w.group], piped=bool(PIPELINE)),
     script:
         "../scripts/reduce_lidar.py"
 
@@ -39,7 +41,7 @@ rule height:
         OUT + "logs/height/{batch}.log",
     resources:
         mem_mb=lambda w, attempt: plan.memory(w.batch, 90) * attempt,
-        runtime=lambda w, attempt: 10 * attempt,
+        runtime=lambda w, attempt: plan.minutes(w.batch, 1) * attempt,
     params:
         job=lambda w: plan.tile_job("height", w.batch, ["lidar", *HEIGHT_RASTERS], settings=settings.height),
     script:

@@ -11,7 +11,7 @@ rule inventory:
         OUT + "logs/inventory.log",
     resources:
         mem_mb=lambda w, attempt: 1500 * attempt,
-        runtime=lambda w, attempt: (10 + len(plan.batches) // 20) * attempt,
+        runtime=lambda w, attempt: (10 + round(plan.area / 2e7)) * attempt,
     params:
         job=lambda w: plan.job("inventory", detector=plan.detector),
     script:

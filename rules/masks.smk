@@ -24,7 +24,7 @@ rule masks:
         OUT + "logs/masks/{batch}.log",
     resources:
         mem_mb=lambda w, attempt: plan.memory(w.batch, 110) * attempt,
-        runtime=lambda w, attempt: 10 * attempt,
+        runtime=lambda w, attempt: plan.minutes(w.batch, 2) * attempt,
     params:
         job=lambda w: plan.tile_job(
             "masks",

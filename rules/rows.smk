@@ -13,7 +13,7 @@ rule rows:
         OUT + "logs/rows.log",
     resources:
         mem_mb=lambda w, input, attempt: (500 + round(4 * input.size_mb)) * attempt,
-        runtime=lambda w, attempt: (10 + len(plan.batches) // 20) * attempt,
+        runtime=lambda w, attempt: (10 + round(plan.area / 2e7)) * attempt,
     params:
         job=lambda w: plan.job("rows", sources=plan.survey.of("roads"), detector=plan.detector, settings=settings.rows),
     script:

@@ -78,7 +78,7 @@ rule species_classify:
         OUT + "logs/species_classify/{batch}.log",
     resources:
         mem_mb=lambda w, attempt: plan.memory(w.batch, 80, base=700) * attempt,
-        runtime=lambda w, attempt: 20 * attempt,
+        runtime=lambda w, attempt: plan.minutes(w.batch, 10) * attempt,
     params:
         job=lambda w: plan.job(
             "species_classify", sources=SPECIES.among(plan.near(w.batch, *IMAGES)), model=SPECIES.fingerprint

@@ -94,6 +94,7 @@ class Config(Section):
     reference: Text | None = setting(None, "trees to score against; null: reference.* in the survey")
     match_distance: float = setting(6.0, "m; a point counts as found within this", gt=0)
     species: Text | None = setting(None, "trees with a `species` column, from which to learn species")
+    pdal_pipeline: Text | None = setting(None, "a PDAL pipeline (JSON) to pass each LiDAR file through first")
     crs: Text | None = setting(None, "for files that state none and have no neighbour to take it from")
     z_unit: ZUnit | dict[str, ZUnit] | None = setting(
         None, "m, cm, ft or us-ft, for heights whose file states none; units by glob overrule the files"
@@ -103,6 +104,7 @@ class Config(Section):
     bands: str | dict[str, str] | None = setting(None, "band order such as nir,red,green, or orders by glob")
     wavelengths: list[Annotated[float, Field(gt=0)]] | None = setting(None, "nm; of a cube's bands, if it states none")
     tile_size: int = setting(1000, "m; side of a tile", ge=20, le=2000)
+    tiles_per_job: int | None = setting(None, "null: 1, or 4, 16, … to keep a step under 500 jobs", ge=1, le=4096)
     seed: int = setting(0, "of everything random", ge=0, lt=2**31)
     inputs: Inputs = setting(Inputs(), "paths or globs that replace the survey's own layers")
     height: Height = setting(Height(), "terrain, surface and height models")

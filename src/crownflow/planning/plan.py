@@ -50,7 +50,7 @@ class Plan:
 
     @cached_property
     def batches(self) -> dict[str, list[Tile]]:
-        return batches(self.survey.footprints, self.config.tile_size)
+        return batches(self.survey.footprints, self.config.tile_size, self.config.tiles_per_job)
 
     @cached_property
     def tiles(self) -> list[Tile]:
@@ -81,10 +81,11 @@ class Plan:
             for source in self.near(batch, "lidar"):
                 fed[source.path].append(batch)
                 sources[source.path] = source
+        most = MAX_POINTS_PER_JOB * max(1, round(max(map(self._area_of, self.batches)) / self.config.tile_size**2))
         groups: dict[tuple[str, ...], list[list[Source]]] = defaultdict(lambda: [[]])
         for path, source in sorted(sources.items()):
             parts = groups[tuple(fed[path])]
-            if parts[-1] and sum(other.count for other in parts[-1]) + source.count > MAX_POINTS_PER_JOB:
+            if parts[-1] and sum(other.count for other in parts[-1]) + source.count > most:
                 parts.append([])
             parts[-1].append(source)
         return {hashlib.sha256(part[0].path.encode()).hexdigest()[:12]: part for p in groups.values() for part in p}
@@ -138,9 +139,15 @@ class Plan:
     def area(self) -> float:
         return sum(tile.core.area for tile in self.tiles)
 
+    def _area_of(self, batch: str) -> float:
+        return sum(tile.core.area for tile in self.batches[batch])
+
+    def minutes(self, batch: str, per_km2: float) -> int:
+        return 10 + round(per_km2 * self._area_of(batch) / 1e6)
+
     def threads(self, batch: str, cores: int) -> int:
         """The batch's share of the cores, so that a survey of one tile uses them too."""
-        return max(1, min(8, round(cores * sum(tile.core.area for tile in self.batches[batch]) / self.area)))
+        return max(1, min(8, round(cores * self._area_of(batch) / self.area)))
 
     def memory(self, batch: str, bytes_per_cell: int, base: int = 500) -> int:
         """Megabytes for a job on the largest tile of a batch."""

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import count
 from typing import NamedTuple
 
 from crownflow.survey.grid import Bounds
@@ -11,6 +12,7 @@ CONTEXT = 48  # metres read beyond the halo, for the ground under large roofs
 JOIN_DISTANCE = 4  # footprints nearer than this are worked on together
 MAX_LEVEL = 8  # a job may gather scattered tiles from up to 2**8 cells a side
 MAX_TILES_PER_JOB = 64
+MAX_JOBS = 500  # of one step; Snakemake needs some milliseconds to plan each
 Cell = tuple[int, int]
 
 
@@ -63,13 +65,16 @@ def tiles_by_cell(footprints: Iterable[Bounds], size: int) -> dict[Cell, list[Ti
     return tiles
 
 
-def batches(footprints: Iterable[Bounds], size: int) -> dict[str, list[Tile]]:
+def batches(footprints: Iterable[Bounds], size: int, per_job: int | None = None) -> dict[str, list[Tile]]:
     """The tiles of each job, by job name.
 
     A well-covered cell is a job. Scattered plots share one, up to a cell's area, since a job's start costs more than
     a plot. Jobs are nodes of a fixed quadtree, so a new file regroups only its own neighbourhood.
+    `per_job` lets a job take that many cells' area; without it, as few as keep to MAX_JOBS.
     """
     tiles = tiles_by_cell(footprints, size)
+    cells_covered = sum(tile.core.area for held in tiles.values() for tile in held) / size**2
+    per_job = per_job or next(4**power for power in count() if cells_covered <= MAX_JOBS * 4**power)
     jobs = {}
 
     def share_out(cells: list[Cell], level: int) -> None:
@@ -78,7 +83,8 @@ def batches(footprints: Iterable[Bounds], size: int) -> dict[str, list[Tile]]:
             nodes[col >> level, row >> level].append((col, row))
         for members in nodes.values():
             held = [tile for cell in members for tile in tiles[cell]]
-            if len(members) == 1 or (sum(t.core.area for t in held) <= size**2 and len(held) <= MAX_TILES_PER_JOB):
+            small = sum(t.core.area for t in held) <= per_job * size**2 and len(held) <= per_job * MAX_TILES_PER_JOB
+            if len(members) == 1 or small:
                 jobs["{}_{}".format(*(index * size for index in members[0]))] = held
             else:
                 share_out(members, level - 1)
