@@ -11,6 +11,15 @@ _MARKS = {
 }
 
 
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Byte by byte, since a file that two programs have edited may hold both encodings."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+codecs.register_error("crownflow-cp1252", _as_cp1252)
+
+
 def decode(data: bytes) -> tuple[str, bool]:
     """The text, and whether its code page had to be guessed. Raises UnicodeDecodeError."""
     if encoding := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
@@ -22,4 +31,4 @@ def decode(data: bytes) -> tuple[str, bool]:
     try:
         return data.decode("utf-8"), False
     except UnicodeDecodeError:
-        return data.decode("cp1252"), True
+        return data.decode("utf-8", "crownflow-cp1252"), True

@@ -1,7 +1,6 @@
 """The settings as command-line flags."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import yaml
@@ -9,6 +8,7 @@ import yaml
 from crownflow.config.loading import load_config
 from crownflow.config.section import Section
 from crownflow.config.settings import Config
+from crownflow.config.yaml_file import read_config_file
 from crownflow.errors import ConfigError
 
 FLAG_KEYS = [
@@ -18,8 +18,10 @@ FLAG_KEYS = [
 ]
 
 
-def add_settings(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", nargs="?", metavar="SURVEY", help="the survey's folder; without one, the demo")
+def add_settings(
+    parser: argparse.ArgumentParser, survey_help: str = "the survey's folder; without one, the demo"
+) -> None:
+    parser.add_argument("data", nargs="?", metavar="SURVEY", help=survey_help)
     parser.add_argument("--data", dest="data_flag", help=argparse.SUPPRESS)
     for key in FLAG_KEYS:
         spellings = dict.fromkeys([f"--{key.replace('_', '-')}", f"--{key}"])
@@ -36,19 +38,6 @@ def _merge(values: dict[str, Any], more: dict[str, Any]) -> None:
             _merge(values[key], value)
         else:
             values[key] = value
-
-
-def read_config_file(path: str) -> dict[str, Any]:
-    try:
-        values = yaml.safe_load(Path(path).read_bytes()) or {}
-    except (OSError, yaml.YAMLError) as error:
-        raise ConfigError(
-            f"{path}: cannot read these settings ({error}). In YAML, indent with spaces, and put Windows paths in "
-            "single quotes."
-        ) from None
-    if not isinstance(values, dict):
-        raise ConfigError(f"{path}: expected lines of `key: value`. See config/config.yaml.")
-    return values
 
 
 def _assignment(text: str) -> dict[str, Any]:

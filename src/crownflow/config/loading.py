@@ -2,6 +2,8 @@
 
 import difflib
 import json
+import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
@@ -12,7 +14,7 @@ from crownflow.config.section import Section
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
 
-PATH_KEYS = ("data", "results", "reference", "labels", "species")
+PATH_KEYS = ("data", "results", "reference", "labels", "species", "pdal_pipeline")
 MODEL_WORDS = ("auto", "shipped", "scratch")
 
 
@@ -43,7 +45,14 @@ def _explain(problem: Any) -> str:
 
 
 def _absolute(path: str) -> str:
-    return str(Path(path).expanduser().absolute())
+    if re.search("[\x00-\x1f\x85\u2028\u2029\ud800-\udfff]", path):
+        raise ConfigError(
+            f"{path!a}: this path holds a control character or a byte that is no text. "
+            "In YAML, put Windows paths in single quotes; otherwise rename it."
+        )
+    if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
+        raise ConfigError(f"{path}: this is a Windows path. Give the path on this machine, such as /mnt/c/… in WSL.")
+    return str(Path(os.path.expanduser(path)).absolute())  # noqa: PTH111  pathlib fails on ~name
 
 
 def load_config(values: Mapping[str, Any]) -> Config:

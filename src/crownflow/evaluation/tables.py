@@ -1,5 +1,6 @@
 """Found and reference trees in one shape, whichever tool wrote them."""
 
+import re
 from dataclasses import dataclass
 
 import geopandas as gpd
@@ -53,8 +54,8 @@ class TreeMap:
 
 
 def column(table: gpd.GeoDataFrame, names: tuple[str, ...]) -> pd.Series | None:
-    """The first of the named columns, in any letter case."""
-    present = {str(name).lower(): name for name in table.columns}
+    """The first of the named columns, in any letter case. `Height (m)` is `height_m`."""
+    present = {re.sub(r"\W+", "_", str(name).lower()).strip("_"): name for name in table.columns}
     return next((table[present[name]] for name in names if name in present), None)
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -34,7 +35,8 @@ def _profile(name: str) -> str:
 def run_workflow(config: Config, arguments: argparse.Namespace, *targets: str) -> int:
     from crownflow.planning.start import check_results
 
-    check_results(config)
+    executor = any(flag.startswith(("--exec", "-e", "--workflow-profile")) for flag in arguments.snakemake_flags)
+    check_results(config, on_cluster=bool(executor or arguments.profile or os.environ.get("SNAKEMAKE_PROFILE")))
     # A file keeps users' text away from the shell and from the parser of --config. Cluster jobs read it too.
     text = config.model_dump_json()
     settings = Path(config.results, "work", "settings", f"{hashlib.sha256(text.encode()).hexdigest()[:12]}.json")

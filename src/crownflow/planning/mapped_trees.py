@@ -39,7 +39,10 @@ def _read(plan: "Plan", path: Path, hints: Hints) -> Checked:
     shapes = trees if read.plots is None else read.plots
     touching = shapely.STRtree(shapes).query([shapely.box(*bounds) for bounds in plan.survey.footprints])
     centre = list(map(float, Bounds(*shapely.total_bounds(shapes)).centre))
-    return Checked(read.hints.plain(), list(read.warnings), centre, bool(touching.size), all_polygons(trees))
+    warnings = list(read.warnings)
+    if read.plots is None and (outside := len(trees) - len(set(touching[1].tolist()))):
+        warnings.append(f"{path.name}: {outside} of its {len(trees)} trees lie outside the survey.")
+    return Checked(read.hints.plain(), warnings, centre, bool(touching.size), all_polygons(trees))
 
 
 def checked(plan: "Plan", file: Path | str) -> Checked:

@@ -12,6 +12,7 @@ from crownflow.errors import ConfigError, CrownflowError
 from crownflow.planning.choices import choose_detector
 from crownflow.planning.filtering import plan_filtering
 from crownflow.planning.mapped_trees import check_reference, find_reference
+from crownflow.planning.pdal import check_pdal
 from crownflow.planning.plan import Plan
 from crownflow.planning.retinanet import check_retinanet
 from crownflow.planning.species import plan_species
@@ -53,6 +54,7 @@ def check_results(config: Config, *, on_cluster: bool = False) -> None:
 def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
     config = load_config(values)
     check_results(config)
+    check_pdal(config)
     config = _with_demo(config)
     survey = open_survey(config, Path(config.results, "work", "headers.json"))
     plan = Plan(config, survey, choose_detector(config, survey), find_reference(config), scripts, list(survey.notes))

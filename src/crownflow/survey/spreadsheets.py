@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -15,6 +16,7 @@ from crownflow.text import LEGACY_NOTE, decode
 
 DELIMITERS = ",;\t| "
 TITLE_ROWS = 50
+TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "totaal")
 UNKNOWN = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", "?")
 
 
@@ -44,7 +46,7 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool], wanted: str) 
         text, guessed = decode(path.read_bytes())
     except UnicodeDecodeError as error:
         raise SurveyError(f"{path}: it is not text in a known encoding. Save it as CSV in UTF-8.") from error
-    text = text.rstrip("\x1a\0")
+    text = unicodedata.normalize("NFC", text.rstrip("\x1a\0"))
     if not (found := _find_header(text, is_header)):
         first = text.strip().partition("\n")[0].strip()[:100]
         raise SurveyError(f"{path}: no row names the position columns; it begins with {first!r}. Name them {wanted}.")
@@ -68,6 +70,13 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool], wanted: str) 
     return table.loc[:, table.columns != ""], [f"{path.name}: {LEGACY_NOTE}"] if guessed else []
 
 
+def without_totals(sheet: pd.DataFrame) -> pd.DataFrame:
+    """Less the rows at the end that sum up the others."""
+    while len(sheet) and any(cell.casefold().rstrip(":") in TOTALS for cell in sheet.iloc[-1]):
+        sheet = sheet.iloc[:-1]
+    return sheet
+
+
 def is_unknown(cells: pd.Series) -> pd.Series:
     return cells.str.lower().isin(UNKNOWN)
 
@@ -86,8 +95,10 @@ def numbers(cells: pd.Series) -> pd.Series:
 
 def typed(cells: pd.Series) -> pd.Series:
     """Numbers if the column holds nothing else, and otherwise text. Codes such as 007 stay text."""
-    values, known = numbers(cells), ~is_unknown(cells)
+    values, known = numbers(cells.str.replace(r"(\d) m$", r"\1", regex=True)), ~is_unknown(cells)
     if known.any() and values[known].notna().all() and not cells.str.fullmatch(r"0\d+|\d{16,}|\d+[eE]\d+").any():
         return values.astype(np.int64) if cells.str.fullmatch(r"-?\d+").all() else values
     # An apostrophe keeps a spreadsheet from taking the text for a formula.
-    return cells.str.replace(r"^'([-=+@])", r"\1", regex=True).astype(object).where(cells != "", None)
+    return (
+        cells.str.replace(r"(^|[;\t\n])'([\s\"]*[-=+@])", r"\1\2", regex=True).astype(object).where(cells != "", None)
+    )

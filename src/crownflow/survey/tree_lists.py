@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 
 from crownflow.errors import SurveyError
-from crownflow.survey.spreadsheets import is_unknown, key, numbers, read_sheet, typed
+from crownflow.survey.spreadsheets import is_unknown, key, numbers, read_sheet, typed, without_totals
 
 LON_LAT = [(lon, lat) for lon in ("longitude", "lon", "long", "lng") for lat in ("latitude", "lat")]
 LON_LAT += [("decimallongitude", "decimallatitude"), ("longitud", "latitud"), ("längengrad", "breitengrad")]
@@ -50,7 +50,9 @@ def _shapes(path: Path, cells: pd.DataFrame) -> np.ndarray:
 def read_tree_list(path: Path) -> tuple[gpd.GeoDataFrame, pd.Series | None, list[str]]:
     """The rows, some without geometry; the image of each, if they are in pixels; and notes."""
     sheet, notes = read_sheet(path, lambda cells: bool(_layouts(cells)), WANTED)
-    keys = list(map(key, sheet.columns))
+    if len(sheet) > len(rows := without_totals(sheet)):
+        notes.append(f"{path.name}: line {sheet.index[len(rows)]} was taken for a total, and left out.")
+    sheet, keys = rows, list(map(key, sheet.columns))
     layout, *others = _layouts(list(sheet.columns))
     if twice := [name for name in layout if keys.count(name) > 1]:
         raise SurveyError(f"{path}: two columns are named `{twice[0]}`. Remove or rename one.")
@@ -61,6 +63,9 @@ def read_tree_list(path: Path) -> tuple[gpd.GeoDataFrame, pd.Series | None, list
     if others and images is None:
         notes.append(f"{path.name}: it states positions twice. Those in {', '.join(position.columns)} were used.")
     rest = sheet.loc[:, ~sheet.columns.duplicated() & ~sheet.columns.isin([*position.columns, "geometry"])]
+    shapes = _shapes(path, position)
+    rest = rest.copy()
+    rest[shapely.is_missing(shapes)] = ""  # a row of units or a remark must not turn numbers into text
     columns = pd.DataFrame({name: typed(rest[name]) for name in rest}, sheet.index)
-    table = gpd.GeoDataFrame(columns, geometry=_shapes(path, position), crs="EPSG:4326" if layout in LON_LAT else None)
+    table = gpd.GeoDataFrame(columns, geometry=shapes, crs="EPSG:4326" if layout in LON_LAT else None)
     return table, images, notes

@@ -1,6 +1,7 @@
 """What single vector formats need beyond GDAL's defaults: archives, code pages and GeoParquet."""
 
 import json
+import warnings
 import zipfile
 from contextlib import suppress
 from functools import lru_cache
@@ -17,6 +18,7 @@ from crownflow.text import decode
 
 # Reading leaves no index beside a file, and fetches no schema.
 pyogrio.set_gdal_config_options({"CPL_VSIL_GZIP_WRITE_PROPERTIES": False, "GML_DOWNLOAD_SCHEMA": False})
+warnings.filterwarnings("ignore", "GFS file saving asked", RuntimeWarning)
 
 
 def gdal_name(path: PathLike) -> str:
@@ -24,7 +26,7 @@ def gdal_name(path: PathLike) -> str:
     path = Path(path).absolute()
     suffix = path.suffix.lower()
     if suffix == ".zip":
-        return f"/vsizip/{path}/{_member(path)}"
+        return "/".join(["/vsizip", str(path), *_member(path).parts])
     if suffix == ".gz":
         return f"/vsigzip/{path}"
     # pyogrio would cut the path at these marks, as if it were a URL. The GML driver would save a schema.
@@ -40,7 +42,7 @@ def _member(archive: Path) -> PurePosixPath:
     if len(members) == 1:
         return members[0]
     if len({member.parent for member in members}) == 1 and members[0].suffix.lower() == ".shp":
-        return members[0].parent if members[0].parent.name else PurePosixPath("/")
+        return members[0].parent
     raise SurveyError(
         f"{archive}: expected one vector file in this archive, but found {', '.join(map(str, members)) or 'none'}. "
         "Unpack it, and name the right file."
@@ -65,7 +67,7 @@ def mend_code_page(table: pd.DataFrame, path: PathLike) -> bool:
         mended = dict(zip(texts, joined.split("\x1f")))
         for name in columns if mended else []:
             table[name] = table[name].map(lambda value: mended.get(value, value))
-        table.rename(columns=mended, inplace=True)
+        table.columns = [mended.get(name, name) for name in table.columns]
         return guessed
     return False
 

@@ -1,0 +1,1 @@
+"""The inventory in formats for spreadsheets, web maps and DeepForest."""
