@@ -3,6 +3,10 @@ import sys
 import time
 from pathlib import Path
 
+
+include: "rules/environments.smk"
+
+
 from crownflow.detectors.registry import DETECTORS
 from crownflow.planning import warm_server
 from crownflow.planning.job import failures
@@ -43,6 +47,7 @@ wildcard_constraints:
     teacher="pseudo|labels",
 
 
+include: "rules/pdal.smk"
 include: "rules/height.smk"
 include: "rules/masks.smk"
 include: "rules/labels.smk"

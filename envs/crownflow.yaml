@@ -1,11 +1,10 @@
-# The dependencies in pyproject.toml, under their conda names.
+# The dependencies in pyproject.toml, under their conda names. Snakemake adds its own version of Python.
 name: crownflow
 channels:
   - conda-forge
   - bioconda
   - nodefaults
 dependencies:
-  - python >=3.11
   - pip
   - geopandas >=1.0
   - huggingface_hub >=0.30
@@ -26,6 +25,7 @@ dependencies:
   - scikit-learn >=1.5
   - scipy >=1.13
   - shapely >=2.1
+  - snakemake-executor-plugin-slurm >=2.8
   - snakemake-minimal >=9.27,<10
   - pytorch >=2.9
   - torchvision >=0.24

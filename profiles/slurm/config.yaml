@@ -1,0 +1,45 @@
+# Slurm, with a GPU for each job that runs a network. Copy this folder to add your account and partitions.
+executor: slurm
+jobs: 100 # in the queue at once
+cores: 8 # the most that one Slurm job asks for
+retries: 2 # each try asks for more memory and time
+rerun-incomplete: true
+latency-wait: 60 # seconds until a node's files must show on the shared file system
+slurm-status-command: squeue # sacct never answers on a cluster without accounting
+slurm-init-seconds-before-status-checks: 20
+slurm-jobname-prefix: crownflow
+
+default-resources: # only the rules that copy a model have none of their own
+  mem_mb: 500
+  runtime: 10
+  # slurm_account: forestry
+  # slurm_partition: batch
+
+set-threads:
+  predict: 4 # the rule's own share of the cores means nothing on a cluster
+
+# Short jobs share a Slurm job. No group mixes rules that need a GPU with rules that do not.
+groups:
+  pdal: points
+  reduce_lidar: points
+  height: layers
+  masks: layers
+  detect: layers
+  filter_samples: layers
+  alignment: teaching
+  pseudo_labels: teaching
+  merge_pseudo_labels: teaching
+  samples: teaching
+  predict: networks
+  apply_filter: networks
+  species_classify: species
+  rejected: outputs
+  inventory: outputs
+  evaluate: outputs
+  mosaics: outputs
+  report: outputs
+group-components: # not networks: side by side, its jobs would ask for a GPU each
+  points: 8
+  layers: 8
+  teaching: 8
+  species: 8
