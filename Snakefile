@@ -13,6 +13,8 @@ from crownflow.planning.job import failures
 from crownflow.planning.lock import RunLock
 from crownflow.planning.mapped_trees import checked
 from crownflow.planning.start import exit_on_error, make_plan
+from crownflow.planning.summary import closing, opening
+from crownflow.planning.terminal import say
 from crownflow.survey.header_cache import stamp
 from crownflow.survey.source import HEIGHT_RASTERS, IMAGES, VECTORS
 
@@ -75,13 +77,12 @@ onstart:
     lock.record(local=workflow.local_exec)
     if workflow.local_exec and not workflow.deployment_settings.deployment_method:
         warm_server.start()
-    for warning in plan.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+    say(*opening(plan))
 
 
 onsuccess:
-    print(f"Report: {results / 'report.html'}", file=sys.stderr)
+    say(*closing(plan, STARTED))
 
 
 onerror:
-    print(*failures(results / "logs", STARTED), sep="\n", file=sys.stderr)
+    say(*failures(results / "logs", STARTED))

@@ -10,6 +10,7 @@ from pathlib import Path
 from crownflow.config.flags import add_settings, config_from
 from crownflow.config.settings import Config
 from crownflow.files import write_text
+from crownflow.planning.terminal import watch
 
 
 def workflow_folder() -> Path:
@@ -23,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings(parser)
     parser.add_argument("--cores", "-c", help="how many to use; all by default")
     parser.add_argument("--profile", help="slurm, or a folder with a Snakemake profile")
+    parser.add_argument("--job-logs", action="store_true", help="show Snakemake's log in place of the progress line")
     parser.set_defaults(snakemake_flags=[])
     parser.epilog = "Other flags go to Snakemake, such as --dry-run."
 
@@ -45,7 +47,8 @@ def run_workflow(config: Config, arguments: argparse.Namespace, *targets: str) -
     command += ["--snakefile", str(workflow_folder() / "Snakefile"), "--directory", config.results]
     command += ["--profile", _profile(arguments.profile)] if arguments.profile else []
     command += ["--cores", arguments.cores or "all"] if arguments.cores or not arguments.profile else []
-    return subprocess.run([*command, *arguments.snakemake_flags]).returncode
+    command += arguments.snakemake_flags
+    return subprocess.run(command).returncode if arguments.job_logs else watch(command, Path(config.results))
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from crownflow.errors import CrownflowError
 from crownflow.files import read_json
 from crownflow.inventory.table import Trees
+from crownflow.planning.terminal import STATUS, marked
 from crownflow.planning.usage import usage_line
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds
@@ -68,7 +69,7 @@ class Job:
         """For the log, and for whoever watches the run."""
         print(line, flush=True)
         with suppress(OSError):
-            os.write(self.terminal, f"{line}\n".encode())
+            os.write(self.terminal, marked(line, STATUS).encode())
 
     def windows(self, folders: list[str]) -> Iterator[tuple["Layers", Bounds, int]]:
         """The layers around each training window, the window, and the number of its plot."""

@@ -18,6 +18,7 @@ from crownflow.planning.retinanet import check_retinanet
 from crownflow.planning.species import plan_species
 from crownflow.planning.streets import check_street
 from crownflow.planning.template import check_template
+from crownflow.planning.terminal import say
 from crownflow.survey.catalogue import open_survey
 
 
@@ -28,10 +29,10 @@ def _with_demo(config: Config) -> Config:
     if not folder.exists():
         from crownflow.demo.writing import write_demo
 
-        print(f"No `data` was given, so this runs the demo. Generating {folder}", file=sys.stderr)
+        say(f"No `data` was given, so this runs the demo. Generating {folder}")
         write_demo(folder)
     # The demo shows the whole chain: pseudo-labels, training and inference.
-    fusion = config.fusion.model_copy(update={"adapt": "on"} if config.fusion.adapt == "auto" else {})
+    fusion = config.fusion.model_copy(update={"adapt": "on"} if config.fusion.adapt == config.model == "auto" else {})
     return config.model_copy(update={"data": str(folder), "fusion": fusion})
 
 
@@ -74,7 +75,9 @@ def exit_on_error() -> Iterator[None]:
     try:
         yield
     except CrownflowError as error:
-        sys.exit(f"Error: {error}")
+        say(f"Error: {error}")
+        sys.exit(1)
     except OSError as error:
         place = error.filename or "The results folder"
-        sys.exit(f"Error: {place}: {error.strerror}. Mend that, or set `results` to a folder you can write to.")
+        say(f"Error: {place}: {error.strerror}. Mend that, or set `results` to a folder you can write to.")
+        sys.exit(1)
