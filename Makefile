@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo install test lint config
+.PHONY: demo install test test-cluster lint config
 
 demo: install
 	$(BIN)/snakemake --cores all
@@ -21,12 +21,16 @@ $(INSTALLED): requirements.txt pyproject.toml
 test: install
 	$(BIN)/pytest -n 2 --dist loadfile
 
+# Needs root, and Slurm and munge from Debian's packages: see docs/clusters.md.
+test-cluster: install
+	tests/cluster/with_slurm.sh $(BIN)/pytest tests/cluster/check_slurm.py
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/snakefmt --check Snakefile rules
 	$(BIN)/mypy
 
-# config/config.yaml is generated from the typed settings.
+# config/config.yaml and docs/settings.md are generated from the typed settings.
 config: install
-	$(BIN)/python -c 'from crownflow.config.loading import default_yaml as text; open("config/config.yaml", "w", encoding="utf-8").write(text())'
+	$(BIN)/python -m crownflow.config.writing

@@ -2,13 +2,15 @@ import pytest
 import yaml
 from running import ROOT
 
-from crownflow.config.loading import default_yaml, load_config
+from crownflow.config.loading import load_config
+from crownflow.config.writing import default_yaml, settings_page
 from crownflow.errors import ConfigError
 
 
 def test_the_config_file_is_the_models_defaults():
     text = (ROOT / "config" / "config.yaml").read_text(encoding="utf-8")
     assert text == default_yaml(), "run: make config"
+    assert (ROOT / "docs" / "settings.md").read_text(encoding="utf-8") == settings_page(), "run: make config"
     assert load_config(yaml.safe_load(text)) == load_config({})
 
 

@@ -1,4 +1,4 @@
-"""Checking what the user typed, and writing the defaults out."""
+"""Checking what the user typed."""
 
 import difflib
 import json
@@ -65,15 +65,3 @@ def load_config(values: Mapping[str, Any]) -> Config:
     paths |= {} if config.model in MODEL_WORDS else {"model": _absolute(config.model)}
     inputs = {kind: [_absolute(pattern) for pattern in patterns] for kind, patterns in config.inputs.given().items()}
     return config.model_copy(update=paths | {"inputs": config.inputs.model_copy(update=inputs)})
-
-
-def default_yaml() -> str:
-    """The text of config/config.yaml."""
-    lines = ["# Crownflow's settings. Lengths are metres, whatever the files use."]
-    for key, field in all_settings():
-        indent, name = "  " * key.count("."), key.split(".")[-1]
-        if isinstance(field.default, Section):
-            lines += ["", f"{indent}{name}: # {field.description}"]
-        else:
-            lines.append(f"{indent}{name}: {json.dumps(field.default)} # {field.description}")
-    return "\n".join(lines) + "\n"
