@@ -1,0 +1,114 @@
+"""The profiles, the environments and use as a module, without a cluster. tests/cluster/ has the real Slurm."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tomllib
+from pathlib import Path
+
+import pytest
+import yaml
+from running import ROOT, crownflow, refusal
+
+NETWORKS = {"train", "train_filter", "predict", "apply_filter"}
+CONDA_NAMES = {"torch": "pytorch", "snakemake": "snakemake-minimal"}
+
+
+def profile(name):
+    return yaml.safe_load((ROOT / "profiles" / name / "config.yaml").read_text())
+
+
+def written_rules():
+    """The text of every rule, also of those that only some surveys have."""
+    text = "\n".join(path.read_text() for path in (ROOT / "rules").glob("*.smk"))
+    return {name: body for _, name, body in re.findall(r"^( *)rule (\w+):\n((?:\1 .*\n|\n)+)", text, re.MULTILINE)}
+
+
+def snakemake(*arguments, cwd, python=sys.executable, env=None):
+    command = [python, "-m", "snakemake", "--cores", "1", *arguments]
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout + done.stderr
+
+
+def test_every_rule_that_is_submitted_states_memory_and_runtime():
+    submitted = {name: body for name, body in written_rules().items() if "localrule: True" not in body}
+    assert {"pdal", "height", "report", *NETWORKS} <= submitted.keys()
+    assert [name for name, body in submitted.items() if "mem_mb=" not in body or "runtime=" not in body] == []
+
+
+def test_only_rules_that_run_a_network_ask_for_a_gpu():
+    assert {name for name, body in written_rules().items() if "gpu=" in body} == NETWORKS
+
+
+def test_groups_name_real_rules_and_hold_no_idle_gpu():
+    slurm = profile("slurm")
+    assert slurm["groups"].keys() <= written_rules().keys()
+    with_gpu = {group for rule, group in slurm["groups"].items() if rule in NETWORKS}
+    assert {rule for rule, group in slurm["groups"].items() if group in with_gpu} <= NETWORKS
+    assert not with_gpu & slurm["group-components"].keys()
+
+
+def test_the_cpu_profile_differs_only_in_its_gpus():
+    assert profile("slurm-cpu") == profile("slurm") | {"set-resources": {rule: {"gpu": 0} for rule in NETWORKS}}
+
+
+def test_the_command_finds_the_profile_and_groups_many_tiles(small_demo, tmp_path):
+    settings = ["--tile-size", 20, "--filter", "on", "--config", "fusion.adapt=on"]
+    done = crownflow("run", small_demo, "--profile", "slurm", "--dry-run", *settings, cwd=tmp_path)
+    text = done.stdout + done.stderr
+    jobs = dict(re.findall(r"rule (\w+):\n(.*?resources: [^\n]*)", text, re.DOTALL))
+    assert {name for name, job in jobs.items() if "gpu=1" in job} == NETWORKS
+    assert all("mem_mb=" in job and re.search(r"runtime=\d", job) for job in jobs.values())
+    threads = {name: int(found[1]) for name, job in jobs.items() if (found := re.search(r"threads: (\d+)", job))}
+    assert threads == {"train": 8, "predict": 4}  # Snakemake shows none where it is one
+    assert set(re.findall(r"^    rule (\w+):", text, re.MULTILINE)) == jobs.keys() & profile("slurm")["groups"].keys()
+
+
+def test_another_workflow_imports_ours_as_a_module(small_demo, tmp_path):
+    """The example of the manual."""
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "clusters.md").read_text(), re.DOTALL)
+    (tmp_path / "Snakefile").write_text(example)
+    (tmp_path / "crownflow").symlink_to(ROOT)
+    (tmp_path / "survey").symlink_to(small_demo)
+    text = snakemake("--dry-run", cwd=tmp_path)
+    assert {"trees_reduce_lidar", "trees_inventory", "publish"} <= set(re.findall(r"rule (\w+):", text))
+    outputs = [path for line in re.findall(r"output: (.*)", text) for path in line.split(", ")]
+    assert [path for path in outputs if not path.startswith(f"{tmp_path}/inventory/")] == ["public/trees.gpkg"]
+
+
+def test_the_conda_environment_has_every_dependency():
+    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    *conda, pip = yaml.safe_load((ROOT / "envs" / "crownflow.yaml").read_text())["dependencies"]
+    listed = {spec.replace(" ", "").lower() for spec in [*conda, *pip["pip"]]}
+    specs = [re.fullmatch(r"([\w-]+)(?:\[.*])?(.*)", spec).groups() for spec in wanted]
+    assert {CONDA_NAMES.get(name, name) + versions for name, versions in specs} <= listed
+
+
+@pytest.mark.parametrize("name", ["crownflow", "pdal"])
+def test_snakemake_can_inject_the_environment(name):
+    from conda_inject import _check_env
+
+    _check_env(yaml.safe_load((ROOT / "envs" / f"{name}.yaml").read_text()))  # raises, as for a version of Python
+
+
+def test_jobs_import_the_library_from_a_checkout_that_is_not_installed(small_demo, tmp_path):
+    """As under `--sdm conda`, whose environment holds only the dependencies."""
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
+    packages = Path(sysconfig.get_path("purelib", vars={"base": tmp_path / "env"}))
+    for path in Path(sysconfig.get_path("purelib")).iterdir():
+        if "crownflow" not in path.name:
+            (packages / path.name).symlink_to(path)
+    bare = {"python": tmp_path / "env" / "bin" / "python", "env": os.environ | {"PYTHONPATH": ""}}
+    assert subprocess.run([bare["python"], "-c", "import crownflow"], env=bare["env"], capture_output=True).returncode
+    flags = ["--snakefile", ROOT / "Snakefile", "--config", f"data={small_demo}"]
+    snakemake("thresholds", *flags, cwd=tmp_path, **bare)
+    assert (tmp_path / "results" / "model" / "thresholds.json").exists()
+
+
+@pytest.mark.skipif(shutil.which("conda"), reason="conda is installed")
+def test_sdm_conda_without_conda_says_so(small_demo, tmp_path):
+    assert "needs the `conda` command" in refusal(small_demo, tmp_path, "--sdm", "conda")
