@@ -292,8 +292,8 @@ def test_a_collar_smeared_by_jpeg_is_no_data(clean, tmp_path, fill):
     values = np.where(clean.collar, np.uint8(fill), clean.image[:3])
     write(tmp_path / "imagery/a.tif", values, clean.place, compress="JPEG", photometric="YCBCR", tiled=True)
     colours = colours_of(tmp_path, clean.grid)[:3]
-    assert np.isnan(colours[0][clean.collar]).mean() > 0.995
-    assert np.isnan(colours[0][~clean.collar]).mean() < 0.005
+    assert np.isnan(colours[0][clean.collar]).mean() > 0.999
+    assert np.isnan(colours[0][~clean.collar]).mean() < 0.015
     assert np.nanmean(abs(colours - clean.colours[:3])) < 0.03
 
 

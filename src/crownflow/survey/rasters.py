@@ -148,13 +148,14 @@ def _collars(low: np.ndarray, high: np.ndarray, raster: rasterio.DatasetReader, 
     missing = ~((low > NO_HEIGHT_BELOW) & (high < 1e9))
     packing = raster.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION", "") + raster.driver
     lossy = any(name in packing for name in ("JPEG", "WEBP", "JXL"))
-    for fill in {0, raster.nodata, source.collar} - {None}:
+    for fill in {0.0, raster.nodata or 0.0, source.collar or 0.0}:
         if not (blank := (low == fill) & (high == fill)).any():
             continue
         if 0 <= fill <= source.white:  # a colour too, so declaring it as nodata settles nothing
             if lossy:
                 near = _near_areas(blank)
                 blank = near & (low >= fill - FRINGE * source.white) & (high <= fill + FRINGE * source.white)
+                blank = _spread(np.pad(blank, 1), 3, np.logical_or)  # and the pixels that are half collar
             else:
                 blank &= _near_areas(blank)
         missing |= blank

@@ -9,6 +9,7 @@ from torch import nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from crownflow.config.methods import Fusion
+from crownflow.detectors.fusion.collars import with_collars_filled
 from crownflow.detectors.fusion.decoding import ALIGNMENT, find_boxes, predict, ray_shares
 from crownflow.detectors.fusion.network import FusionNetwork
 from crownflow.inventory.table import Trees
@@ -61,6 +62,8 @@ def _trees_in(layers: Layers, grid: Grid, settings: Fusion, model: Model) -> Tre
     if not (seen & ~(values[HEIGHT] < BARE_GROUND)).any():
         return Trees.empty()
     planes = predict(model.network, values, grid.pixel, settings.views)
+    if (filled := with_collars_filled(values, layers, grid)) is not None:
+        planes = (planes + predict(model.network, filled, grid.pixel, settings.views)) / 2
     boxes, heat = find_boxes(planes)
     on_map, score = map_boxes(boxes, grid), calibrated(heat, model.card.calibration)
     x, y = centres(on_map).T
