@@ -24,7 +24,7 @@ class Stumps:
 
     def odds(self, planes: Iterable[np.ndarray]) -> np.ndarray:
         """The paper's H, which is the log-odds of a tree, from one array a feature."""
-        total = np.empty(0, np.float32)
+        total: np.ndarray = np.empty(0, np.float32)
         for index, plane in enumerate(planes):
             total = total if index else np.zeros(plane.shape, np.float32)
             own = self.feature == index
