@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import laspy
+import numpy as np
 import pytest
 from geopandas.testing import assert_geodataframe_equal
 from running import read_metrics, read_trees, run
@@ -23,8 +24,8 @@ TILE_STEPS, LAST_STEPS = ("reduce_lidar", "height", "masks", "detect"), {"invent
 
 def place(small_demo, quarter, path, east):
     cloud = laspy.read(small_demo / "lidar" / f"demo_{quarter}.laz")
-    cloud = cloud[(cloud.x % 40 > 0.5) & (cloud.y % 40 > 0.5)]
-    cloud.x, cloud.y = 500_000 + east + cloud.x % 40, 5_000_000 + cloud.y % 40
+    x, y = np.mod([cloud.x, cloud.y], 40).clip(0.1, 39.9)
+    cloud.x, cloud.y = 500_000 + east + x, 5_000_000 + y
     path.parent.mkdir(parents=True, exist_ok=True)
     cloud.write(path)
 
