@@ -54,7 +54,7 @@ def f1(model: Model, samples: list[Sample], settings: Template) -> float:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--seeds", type=int, default=5)
+    options.add_argument("--seeds", type=int, default=3)
     arguments = options.parse_args()
     train, validation = (Crops(arguments.data / name) for name in ("socal-train", "socal-val"))
     held, (windows, descriptors) = validation.samples(validation.bounds), describe(train.survey, train.bounds)
