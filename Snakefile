@@ -61,6 +61,8 @@ include: "rules/species.smk"
 include: "rules/inventory.smk"
 include: "rules/evaluate.smk"
 include: "rules/report.smk"
+include: "rules/extras.smk"
+include: "rules/compare.smk"
 
 
 rule all:
@@ -71,6 +73,7 @@ rule all:
         rules.mosaics.output,
         model_files(plan.detector),
         rules.evaluate.output if plan.reference else [],
+        EXTRAS,
 
 
 onstart:

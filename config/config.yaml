@@ -3,12 +3,15 @@ config_version: 1 # format of this file
 data: null # the survey's folder; null: the demo
 results: "results" # the output folder
 detector: "auto" # the method; auto picks the best one for the data
+detectors: null # two or more methods to compare, such as maxima,dome
 labels: null # trees drawn by people, to train on; with an optional `plots` layer
 model: "auto" # auto, shipped, scratch, or an earlier run's model/ folder
 filter: "auto" # the filter for roofs and other non-trees: auto, on or off
 reference: null # trees to score against; null: reference.* in the survey
 match_distance: 6.0 # m; a point counts as found within this
 species: null # trees with a `species` column, from which to learn species
+zones: null # polygons, such as districts, to summarise the trees by in zones.gpkg
+tag_points: false # also write the point clouds with a `tree_id` on each point
 pdal_pipeline: null # a PDAL pipeline (JSON) to pass each LiDAR file through first
 crs: null # for files that state none and have no neighbour to take it from
 z_unit: null # m, cm, ft or us-ft, for heights whose file states none; units by glob overrule the files

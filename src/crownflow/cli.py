@@ -11,6 +11,7 @@ from crownflow.errors import CrownflowError
 # Each module has add_arguments(parser) and run(arguments) -> exit code, and imports little until it runs.
 COMMANDS = {
     "run": ("crownflow.planning.command", "find the trees of a survey"),
+    "compare": ("crownflow.comparison.command", "run several detectors, and show them side by side"),
     "inspect": ("crownflow.inspection.command", "show what a survey holds, and what would be assumed"),
     "export": ("crownflow.exporting.command", "write a run's trees as CSV, GeoJSON or DeepForest boxes"),
     "evaluate": ("crownflow.evaluation.command", "score any tool's trees against a reference"),

@@ -14,7 +14,7 @@ from crownflow.config.section import Section
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
 
-PATH_KEYS = ("data", "results", "reference", "labels", "species", "pdal_pipeline")
+PATH_KEYS = ("data", "results", "reference", "labels", "species", "zones", "pdal_pipeline")
 MODEL_WORDS = ("auto", "shipped", "scratch")
 
 

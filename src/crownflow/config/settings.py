@@ -1,6 +1,6 @@
 """Every setting, with its type, default and meaning. config/config.yaml is generated from this."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
@@ -88,12 +88,15 @@ class Config(Section):
     data: Text | None = setting(None, "the survey's folder; null: the demo")
     results: Text = setting("results", "the output folder")
     detector: DetectorName = setting("auto", "the method; auto picks the best one for the data")
+    detectors: list[str] | None = setting(None, "two or more methods to compare, such as maxima,dome")
     labels: Text | None = setting(None, "trees drawn by people, to train on; with an optional `plots` layer")
     model: Text = setting("auto", "auto, shipped, scratch, or an earlier run's model/ folder")
     filter: Switch = setting("auto", "the filter for roofs and other non-trees: auto, on or off")
     reference: Text | None = setting(None, "trees to score against; null: reference.* in the survey")
     match_distance: float = setting(6.0, "m; a point counts as found within this", gt=0)
     species: Text | None = setting(None, "trees with a `species` column, from which to learn species")
+    zones: Text | None = setting(None, "polygons, such as districts, to summarise the trees by in zones.gpkg")
+    tag_points: bool = setting(False, "also write the point clouds with a `tree_id` on each point")
     pdal_pipeline: Text | None = setting(None, "a PDAL pipeline (JSON) to pass each LiDAR file through first")
     crs: Text | None = setting(None, "for files that state none and have no neighbour to take it from")
     z_unit: ZUnit | dict[str, ZUnit] | None = setting(
@@ -124,6 +127,11 @@ class Config(Section):
     classifier: Classifier = setting(Classifier(), "learning species")
     evaluation: Evaluation = setting(Evaluation(), "scoring against the reference")
 
+    @field_validator("detectors", mode="before")
+    @classmethod
+    def _detector_names(cls, value: Any) -> Any:
+        return None if value is None else _compared(value)
+
     @field_validator("bands", mode="before")
     @classmethod
     def _band_orders(cls, value: Any) -> Any:
@@ -135,6 +143,16 @@ class Config(Section):
     @classmethod
     def _numbers(cls, value: Any) -> Any:
         return value.split(",") if isinstance(value, str) else value
+
+
+def _compared(value: Any) -> list[str]:
+    names = [str(name).strip() for name in (value if isinstance(value, list) else str(value).split(","))]
+    known = [name for name in get_args(DetectorName) if name != "auto"]
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"{unknown[0]!r} is not a detector; use {', '.join(known)}")
+    if len(set(names)) < max(2, len(names)):
+        raise ValueError("name two or more detectors, and none twice")
+    return names
 
 
 def _band_order(value: Any) -> str:

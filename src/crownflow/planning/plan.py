@@ -40,7 +40,7 @@ class Plan:
     @property
     def detectors(self) -> list[str]:
         """All that this run may be asked for."""
-        return [self.detector]
+        return list(dict.fromkeys([self.detector, *(self.config.detectors or [])]))
 
     @cached_property
     def learning(self) -> "Learning":

@@ -10,6 +10,8 @@ from crownflow.config.loading import load_config
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError, CrownflowError
 from crownflow.planning.choices import choose_detector
+from crownflow.planning.compared import check_compared
+from crownflow.planning.extras import check_extras
 from crownflow.planning.filtering import plan_filtering
 from crownflow.planning.mapped_trees import check_reference, find_reference
 from crownflow.planning.pdal import check_pdal
@@ -65,6 +67,8 @@ def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
     check_street(plan)
     check_retinanet(plan)
     check_template(plan)
+    plan.warnings.extend(check_compared(plan))
+    plan.warnings.extend(check_extras(plan))
     plan_filtering(plan)
     return plan
 

@@ -1,0 +1,126 @@
+"""Count, density, cover and mean height for each of the user's polygons, summed tile by tile."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pyogrio
+import shapely
+from rasterio.features import geometry_mask
+
+from crownflow.errors import SurveyError
+from crownflow.files import PathLike, atomic
+from crownflow.inventory.export import METADATA
+from crownflow.inventory.nearby import NearbyTrees, crown_cells
+from crownflow.inventory.table import Trees
+from crownflow.layers.store import UNKNOWN, Layers
+from crownflow.survey.annotations import all_polygons, assumed_crs, crs_of, place
+from crownflow.survey.crs import crs_name
+from crownflow.survey.frame import Frame
+from crownflow.survey.grid import Bounds, Grid
+from crownflow.survey.hints import Hints
+from crownflow.survey.vectors import layer_names, pick_layer, read_table
+
+HECTARE = 10_000
+NUDGE = (1e-6, 0.618e-6)  # metres, so that a tree on a shared border counts in exactly one zone
+SUMS = ("trees", "measured", "height", "area", "judged", "covered")
+
+
+def read_zones(path: PathLike, frame: Frame, hints: Hints) -> tuple[gpd.GeoDataFrame, list[str]]:
+    """The polygons in metres of the frame, and what was assumed."""
+    notes: list[str] = []
+    layers = layer_names(path)
+    table = read_table(path, layers[0] if len(layers) == 1 else pick_layer(path, "zones"), notes=notes)
+    if table.empty or not all_polygons(table.geometry.to_numpy()):
+        held = "no zones" if table.empty else "points or lines"
+        raise SurveyError(f"{path}: it holds {held}. Draw each zone as a polygon.")
+    if not (crs := crs_of(table)):
+        crs = assumed_crs(table, frame, hints) or frame.crs
+        notes.append(f"{Path(path).name} states no CRS, so it is taken to be in {crs_name(crs)}.")
+    return place(table, frame, path, crs), notes
+
+
+def _canopy(layers: Layers, grid: Grid, trees: Trees) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cells with any data, cells where the canopy is known, and cells under it. The report counts the same."""
+    core = layers.grid.slices(grid)
+    surveyed = layers["vegetation"][core] != UNKNOWN
+    if "canopy" in layers:
+        return surveyed, layers["canopy"][core] != UNKNOWN, layers["canopy"][core] == 1
+    if "chm" in layers:
+        return surveyed, ~np.isnan(layers["chm"][core]), layers["chm"][core] > 0
+    return surveyed, surveyed, surveyed & (crown_cells(trees, grid) >= 0)
+
+
+def _add_trees(sums: dict[str, np.ndarray], rows: np.ndarray, shapes: np.ndarray, trees: Trees) -> None:
+    points = shapely.points(trees.x + NUDGE[0], trees.y + NUDGE[1])
+    zone, tree = shapely.STRtree(points).query(shapes, "contains")
+    height = trees.height[tree].astype(np.float64)
+    for name, weights in (("trees", None), ("measured", np.isfinite(height)), ("height", np.nan_to_num(height))):
+        sums[name][rows] += np.bincount(zone, weights, minlength=len(rows))
+
+
+def _add_cells(
+    sums: dict[str, np.ndarray], rows: np.ndarray, shapes: np.ndarray, grid: Grid, masks: tuple[np.ndarray, ...]
+) -> None:
+    for row, piece in zip(rows, shapely.intersection(shapes, shapely.box(*grid.bounds))):
+        if not piece.area or not (window := grid.overlap(Grid.covering(Bounds(*piece.bounds), grid.pixel))):
+            continue
+        parts = [part for part in shapely.get_parts(piece) if part.area]
+        inside = geometry_mask(parts, window.shape, window.transform, invert=True)
+        if not inside.any():  # a sliver between the cells' centres
+            inside = geometry_mask(parts, window.shape, window.transform, invert=True, all_touched=True)
+        cell_area = piece.area / max(np.count_nonzero(inside), 1)
+        for name, mask in zip(("area", "judged", "covered"), masks):
+            sums[name][row] += cell_area * np.count_nonzero(mask[grid.slices(window)] & inside)
+
+
+def _ratio(part: np.ndarray, whole: np.ndarray, decimals: int) -> np.ndarray:
+    return np.divide(part, whole, out=np.full(len(part), np.nan), where=whole > 0).round(decimals)
+
+
+def summarise(shapes: np.ndarray, tiles: Iterable[Layers], nearby: NearbyTrees) -> dict[str, np.ndarray]:
+    """The columns for each polygon. Each stands alone, so polygons may overlap."""
+    sums, index = {name: np.zeros(len(shapes)) for name in SUMS}, shapely.STRtree(shapes)
+    for layers in tiles:
+        core = layers.core or layers.grid.bounds
+        if len(rows := index.query(shapely.box(*core), "intersects")):
+            trees, grid = nearby.around(core), Grid.covering(core, layers.grid.pixel)
+            _add_trees(sums, rows, shapes[rows], trees[core.holds(trees.x, trees.y)])
+            _add_cells(sums, rows, shapes[rows], grid, _canopy(layers, grid, trees))
+    return {
+        "tree_count": sums["trees"].astype(np.int64),
+        "trees_per_ha": _ratio(sums["trees"] * HECTARE, sums["area"], 1),
+        "canopy_cover_pct": _ratio(sums["covered"] * 100, sums["judged"], 1),
+        "mean_height_m": _ratio(sums["height"], sums["measured"], 2),
+        "area_ha": (shapely.area(shapes) / HECTARE).round(4),
+        "surveyed_ha": (sums["area"] / HECTARE).round(4),
+    }
+
+
+def _free_names(names: Iterable[str], reserved: Iterable[str]) -> list[str]:
+    """A GeoPackage ignores letter case, and has columns of its own."""
+    taken, free = {"fid", "geom", *reserved}, []
+    for name in map(str, names):
+        while name.lower() in taken:
+            name += "_input"
+        taken.add(name.lower())
+        free.append(name)
+    return free
+
+
+def write_zones(zones: gpd.GeoDataFrame, columns: dict[str, np.ndarray], frame: Frame, path: PathLike) -> None:
+    own = zones.drop(columns=zones.geometry.name)
+    own.columns = _free_names(own.columns, columns)
+    pieces, rows = shapely.get_parts(frame.geometries_out(zones.geometry.to_numpy()), return_index=True)
+    areas = shapely.get_type_id(pieces) == shapely.GeometryType.POLYGON
+    geometry = shapely.multipolygons(pieces[areas], indices=rows[areas], out=np.full(len(own), None))
+    with atomic(path) as draft:
+        pyogrio.write_dataframe(
+            gpd.GeoDataFrame(own.assign(**columns), geometry=geometry, crs=frame.crs),
+            draft,
+            layer="zones",
+            driver="GPKG",
+            layer_metadata=METADATA,
+            dataset_options={"VERSION": "1.3"},
+        )
