@@ -1,5 +1,6 @@
 import sqlite3
 from contextlib import closing
+from xml.etree import ElementTree
 
 import geopandas
 import numpy as np
@@ -94,9 +95,31 @@ def test_layers_have_a_full_spatial_index_and_files_a_version(tmp_path):
 def test_no_trees_replace_an_earlier_result(tmp_path, tables):
     exported(tmp_path, [some_trees(5)])
     gpkg, parquet = exported(tmp_path, tables)
-    assert pyogrio.list_layers(gpkg).tolist() == [["trees", "Point"], ["crowns", "Polygon"]]
+    assert pyogrio.list_layers(gpkg).tolist() == [["trees", "Point"], ["crowns", "Polygon"], ["layer_styles", None]]
     for table in (geopandas.read_file(gpkg, layer="crowns"), geopandas.read_parquet(parquet)):
         assert table.empty and set(COLUMNS) < set(table.columns)
+
+
+def test_each_layer_has_a_default_style_that_draws_every_feature_once(tmp_path):
+    trees = some_trees(60)
+    trees.height[:5] = [np.nan, 5, 10, 20, 30]
+    trees.save(tmp_path / "0.npz")
+    gpkg, more = tmp_path / "trees.gpkg", tmp_path / "rows.gpkg"
+    geopandas.GeoSeries([shapely.LineString([(0, 0), (1, 1)])], crs=UTM.crs).to_file(more, layer="rows")
+    export.write_inventory([tmp_path / "0.npz"], UTM, "maxima", gpkg, tmp_path / "trees.parquet", layers=[more])
+    kinds = {}
+    with closing(sqlite3.connect(gpkg)) as database:
+        for layer, qml in database.execute(  # QGIS finds a style by these columns
+            "SELECT table_name, styleQML FROM gpkg_geometry_columns JOIN layer_styles ON f_table_name = table_name "
+            "AND f_geometry_column = column_name WHERE f_table_schema = '' AND useAsDefault"
+        ).fetchall():
+            style = ElementTree.fromstring(qml)
+            symbols = {symbol.get("name"): symbol.get("type") for symbol in style.iter("symbol")}
+            kinds[layer] = {symbols[rule.get("symbol")] for rule in style.iter("rule")}
+            queries = [f"SELECT fid FROM {layer} WHERE {rule.get('filter') or 1}" for rule in style.iter("rule")]
+            drawn = sorted(row for query in queries for row in database.execute(query))
+            assert drawn == sorted(database.execute(f"SELECT fid FROM {layer}"))
+    assert kinds == {"trees": {"marker"}, "crowns": {"fill"}, "rows": {"line"}}
 
 
 def test_wkb_agrees_with_shapely_and_reads_back():

@@ -15,6 +15,7 @@ from crownflow import __version__
 from crownflow.files import atomic
 from crownflow.inventory.columns import ATTRIBUTES, GEOMETRIES, batch_of, type_of
 from crownflow.inventory.parts import Parts
+from crownflow.inventory.styles import add_styles
 from crownflow.inventory.table import Trees
 from crownflow.survey.frame import Frame
 
@@ -114,5 +115,6 @@ def write_inventory(
             )
         for source in layers:
             _copy_layers(source, gpkg_draft)
+        add_styles(gpkg_draft)
         parquet_done.result()
     return count
