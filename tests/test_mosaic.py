@@ -3,6 +3,7 @@ import pytest
 import rasterio
 
 from crownflow.layers.mosaic import write_mosaics
+from crownflow.layers.store import tile_path, write_layers
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds, Grid
 from crownflow.survey.tiling import tiles_by_cell
@@ -42,6 +43,25 @@ def test_cores_lie_in_their_place_after_the_folder_moves(tmp_path, frame, pixel)
     near = FOOTPRINTS[0].buffer(pixel).holds(x, y) | FOOTPRINTS[1].buffer(pixel).holds(x, y)
     np.testing.assert_allclose(values[inside], field(x, y)[inside], atol=1e-3)
     assert np.isnan(values[~near]).all()
+
+
+def test_coarse_reads_of_the_mosaic_come_from_the_tiles_overviews(tmp_path):
+    frame, whole = Frame("EPSG:32611"), Bounds(500_000, 4_100_000, 500_800, 4_100_400)
+    tiles = [tile for cell in tiles_by_cell([whole], 400).values() for tile in cell]
+    for tile in tiles:
+        grid = Grid.covering(tile.padded, 0.5)
+        values = field(*grid.xy(*np.indices(grid.shape))).astype(np.float32)
+        write_layers(tmp_path, tile, {"chm": values, "split": values}, frame, 0.5)
+        with rasterio.open(tile_path(tmp_path, tile, "split")) as unpublished:
+            assert not unpublished.overviews(1)
+        with rasterio.open(tile_path(tmp_path, tile, "chm"), "r+") as raster:
+            raster.write(np.zeros_like(values), 1)  # now only the overviews hold the field
+    write_mosaics({"chm": [(tile_path(tmp_path, tile, "chm"), tile) for tile in tiles]}, frame, 0.5, tmp_path)
+    coarse = Grid.covering(whole, 4)
+    with rasterio.open(tmp_path / "chm.vrt") as mosaic:
+        assert mosaic.overviews(1) == [8] and not mosaic.read(1).any()
+        expected = field(*coarse.xy(*np.indices(coarse.shape)))
+        np.testing.assert_allclose(mosaic.read(1, out_shape=coarse.shape), expected, atol=4 * 4)  # a coarse pixel
 
 
 def test_masks_are_bytes_with_their_own_nodata(tmp_path):

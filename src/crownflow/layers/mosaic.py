@@ -1,6 +1,7 @@
 """One VRT a layer over its tiles. The plan gives every tile's place, so none is opened."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -11,7 +12,14 @@ from crownflow.survey.tiling import Tile
 
 Piece = tuple[Path | None, Tile]  # None where a tile lacks the layer
 MASKS = {"vegetation", "canopy"}
+PUBLISHED = MASKS | {"dtm", "dsm", "nhm", "chm", "ndvi", "greenness", "shadow"}  # their tiles get overviews
+OVERVIEWS = (8, 32)  # stored in the tiles; finer ones would cost more to write than they save in reading
+SMALLEST_OVERVIEW = 64  # pixels a side
 MASK_TYPE, VALUE_TYPE = ("Byte", "255"), ("Float32", "nan")  # GDAL's data type, and nodata
+
+
+def overview_factors(grid: Grid, factors: Iterable[int] = OVERVIEWS) -> list[int]:
+    return [factor for factor in factors if max(grid.shape) >= factor * SMALLEST_OVERVIEW]
 
 
 def _rectangle(inner: Grid, outer: Grid) -> dict[str, str]:
@@ -37,6 +45,9 @@ def _mosaic(layer: str, pieces: list[Piece], frame: Frame, pixel: float, folder:
         SubElement(source, "SourceProperties", size, DataType=data_type)
         SubElement(source, "SrcRect", _rectangle(core, stored))
         SubElement(source, "DstRect", _rectangle(core, whole))
+    if factors := overview_factors(whole, (OVERVIEWS[0] * 4**level for level in range(6))):
+        # These hold no pixels. They tell a GIS that coarse reads are cheap, and GDAL serves them from the tiles'.
+        SubElement(root, "OverviewList", resampling="nearest").text = " ".join(map(str, factors))
     indent(root)
     return root
 

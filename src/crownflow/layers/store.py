@@ -8,6 +8,7 @@ import numpy as np
 import rasterio
 
 from crownflow.files import PathLike
+from crownflow.layers.mosaic import PUBLISHED, overview_factors
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds, Grid, regrid
 from crownflow.survey.source import IMAGES, Source, touching
@@ -30,6 +31,8 @@ def write_layers(folder: PathLike, tile: Tile, layers: Mapping[str, np.ndarray],
         with rasterio.MemoryFile() as memory:
             with memory.open(dtype=values.dtype, **place, **packing, **kind) as raster:
                 raster.write(values, 1)
+                if name in PUBLISHED and (factors := overview_factors(grid)):
+                    raster.build_overviews(factors)
             tile_path(folder, tile, name).write_bytes(memory.getbuffer())
 
 
