@@ -1,12 +1,29 @@
+def optional_steps():
+    """Those that these results came through."""
+    ran = {
+        "align": alignment_of(plan.detector),
+        "train": plan.detector in TRAINED,
+        "train_filter": FILTERING and FILTERING.teachers,
+        "filter": FILTERING,
+        "rows": row_summary(),
+        "species": species_columns(),
+        "evaluate": plan.reference,
+    }
+    return [step for step, used in ran.items() if used]
+
+
 rule report:
     """The map, figures and warnings as one offline page."""
     input:
-        trees=rules.inventory.output.parquet,
+        trees=rules.inventory.output,
         rasters=rules.mosaics.output,
         masks=expand(rules.masks.output, batch=plan.batches),
         detected=expand(DETECTED, detector=plan.detector, batch=plan.batches),
         alignment=alignment_of(plan.detector),
         model=model_files(plan.detector),
+        filter_model=FILTER_MODEL["card"] if WRITES_FILTER else [],
+        species_model=SPECIES_FILES["card"] if species_columns() else [],
+        rows=row_summary(),
         scores=rules.evaluate.output if plan.reference else [],
     output:
         OUT + "report.html",
@@ -23,6 +40,8 @@ rule report:
             detector=plan.detector,
             settings=settings,
             warnings=plan.warnings,
+            height_kind=plan.survey.height_kind,
+            steps=optional_steps(),
             hole_records=[s.hole_record for s in plan.survey.sources if s.hole_record],
         ),
     script:

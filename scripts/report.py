@@ -5,6 +5,7 @@ from crownflow.planning.job import running
 from crownflow.report.facts import model_facts
 from crownflow.report.page import write_report
 from crownflow.report.run import Run
+from crownflow.report.stages import stage_times
 from crownflow.survey.holes import recorded_holes
 
 with running(snakemake) as job:
@@ -17,6 +18,8 @@ with running(snakemake) as job:
     if not snakemake.input.scores:  # an earlier run's scores would pass for those of these trees
         for outdated in ("metrics.json", "matches.gpkg"):
             (page.parent / outdated).unlink(missing_ok=True)
+    names = [job["detector"], *(step for step in ("filter", "species") if step in job["steps"])]
+    models = [read_json(card) for name in names if (card := page.parent / "model" / f"{name}.json").is_file()]
     run = Run(
         results=page.parent,
         frame=job.frame,
@@ -29,6 +32,11 @@ with running(snakemake) as job:
         warnings=recorded_holes(job["hole_records"]) + job["warnings"],
         canopy_m2=canopy * area / seen if seen else None,
         area_m2=area,
-        facts=model_facts(snakemake.input.model, snakemake.input.alignment),
+        facts=model_facts(models, snakemake.input.alignment),
+        height_kind=job["height_kind"],
+        steps=frozenset(job["steps"]),
+        models=models,
+        rows=next(map(read_json, snakemake.input.rows), None),
+        times=stage_times(page.parent / "logs", job["detector"], job["steps"]),
     )
     write_report(run, page)

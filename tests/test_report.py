@@ -1,5 +1,6 @@
 import base64
 import html
+import inspect
 import io
 import json
 import os
@@ -16,14 +17,18 @@ import shapely
 from PIL import Image
 
 from crownflow.config.settings import Evaluation
+from crownflow.detectors.registry import DETECTORS
 from crownflow.evaluation.run import evaluate_files
 from crownflow.files import write_json
 from crownflow.inventory import export
 from crownflow.inventory.table import Trees
 from crownflow.layers.mosaic import write_mosaics
-from crownflow.report import charts, samples
+from crownflow.planning import learning
+from crownflow.report import charts, features, methods, samples
+from crownflow.report.facts import training_curves
 from crownflow.report.page import write_report
-from crownflow.report.run import Run
+from crownflow.report.run import INFLATED, Run
+from crownflow.report.stages import stage_times
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds, Grid
 from crownflow.survey.source import Source
@@ -78,6 +83,21 @@ def scored(run):
     metrics |= {"pr_curve": {"precision": [1, 0.61], "recall": [0.1, 0.72]}, "intervals": {"f1": [0.55, 0.77]}}
     write_json(run.results / "metrics.json", metrics | {"warnings": ["The reference has no plots."]})
     return replace(run, scored=True)
+
+
+def with_features(run, points, reason="roof"):
+    """A row through `points`, each of which is also a gap and a rejected detection."""
+    layers = {
+        "rows": ([shapely.linestrings(points)], {"count": 4, "spacing": 8.5, "gaps": 1}),
+        "gaps": (shapely.points(points), {"row_id": np.arange(len(points))}),
+        "rejected": (shapely.points(points), {"reason": reason, "tree_probability": 0.1, "height_m": np.nan}),
+    }
+    for layer, (shapes, columns) in layers.items():
+        table = geopandas.GeoDataFrame(geometry=run.frame.geometries_out(np.array(shapes)), crs=run.frame.crs)
+        table.assign(**columns).to_file(run.results / "trees.gpkg", layer=layer)
+    energy = {"edges": [0, 0.5, 1], "counts": [37, 3]}
+    rows = {"trees": 50, "street_trees": 40, "trees_in_rows": 31, "rows": 1, "gaps": len(points)}
+    return replace(run, rows=rows | {"alignment_energy": energy})
 
 
 def report(run):
@@ -170,10 +190,68 @@ def test_histogram_agrees_with_numpy_and_keeps_outliers():
     assert chart.edges[-1] < 100 and chart.open_ended and chart.largest == 900
 
 
+@pytest.mark.parametrize("frame", [UTM, FEET])
+def test_rows_gaps_and_rejected_detections_lie_in_their_place(tmp_path, monkeypatch, frame):
+    folder = tmp_path / "50% ?#"
+    folder.mkdir()
+    offsets = np.random.default_rng(0).uniform(0, 100, (40, 2))
+    points = offsets + PLOT[:2]
+    _, words, data = report(with_features(run_of(folder, trees_in([PLOT], 50), frame=frame), points))
+    for layer in ("rows", "gaps", "rejected"):
+        np.testing.assert_allclose(np.vstack(data["features"][layer]["shapes"]), offsets, atol=0.006)
+    assert data["features"]["rejected"]["values"][0] == {"reason": "roof", "tree_probability": 0.1, "height_m": None}
+    for expected in ("Street trees 40 Rows 1 Gaps 40", "in no row 9", "0 to 0.5: 37", "Rejected detections 40"):
+        assert expected in words
+    monkeypatch.setattr(features, "MAX_FEATURES", 30)
+    west = PLOT._replace(right=PLOT.left + 40)
+    gaps = features.read_features(folder / "trees.gpkg", frame, [west, west])["gaps"]
+    assert sorted(values["row_id"] for values in gaps.values) == np.flatnonzero(west.holds(*points.T)).tolist()
+    assert gaps.total == 40 and len(features.read_features(folder / "trees.gpkg", frame, [PLOT])["gaps"].shapes) == 30
+
+
+def test_inflated_scores_say_so_wherever_they_stand(tmp_path):
+    assert INFLATED in inspect.getsource(learning)
+    run = scored(run_of(tmp_path, trees_in([PLOT], 5)))
+    assert "too high" not in report(run)[1].lower()
+    words = report(replace(run, warnings=[f"{INFLATED}: the same ground."]))[1]
+    assert "Accuracy (F1) 0.66 Too high" in words and f"{INFLATED}: the same ground. Precision 0.61" in words
+
+
+def test_methods_cite_what_ran_and_nothing_else(tmp_path):
+    assert set(methods.FOUND) == set(DETECTORS)
+    run = replace(run_of(tmp_path, Trees.empty()), height_kind="lidar")
+    paragraph, papers = methods.methods(run)
+    assert "LiDAR" in paragraph and "watershed" in paragraph and "train" not in paragraph and not papers
+    words = report(replace(run, detector="treetop", steps=frozenset({"train", "filter"})))[1]
+    assert "trained on labels made" in words and "Xiao, Qin" in words and "TIMBER" in words and "Aval" not in words
+
+
+def test_training_curves_can_be_read_off_their_axes():
+    history = [{"step": 0, "score": -0.31}, {"step": 50, "loss": 2.1, "score": -0.12}]
+    loss, score = (line for *_, line in training_curves([{"method": "fusion", "history": {"labels": history}}]))
+    for line, expected in ((loss, [(50, 2.1)]), (score, [(0, -0.31), (50, -0.12)])):
+        axes = [np.array(ticks, float).T for ticks in (line.x_ticks, line.y_ticks)]
+        read = [[np.interp(share, *axis) for share, axis in zip(point, axes)] for point in line.points]
+        np.testing.assert_allclose(read, expected)
+
+
+def test_times_leave_out_what_earlier_runs_did_otherwise(tmp_path):
+    logs = {"height/a": 100, "height/b": 20, "detect/maxima/a": 3, "detect/dome/a": 50, "rows": 7, "evaluate": 1}
+    for name, seconds in logs.items():
+        path = tmp_path / "logs" / f"{name}.log"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"Done: {seconds} s of work, 1 s of CPU, {seconds} MB\n")
+    times = stage_times(tmp_path / "logs", "maxima", ["evaluate"])
+    words = report(replace(run_of(tmp_path, Trees.empty()), times=times))[1]
+    assert "Terrain and height 2.0 min 2 100 MB Finding trees 3.0 s 1 3 MB Scoring 1.0 s" in words
+
+
 def run_with_markup(folder):
     one = np.ones(1)
     tree = Trees.discs(one * 300_050, one * 100_050, one * 8, one * 21.5, one).with_columns(species=np.array([MARKUP]))
     run = scored(with_pictures(run_of(folder, tree), ("red", "green", "blue")))
+    run = with_features(run, np.array([[300_020, 100_050], [300_020, 100_080]]), reason=MARKUP)
+    run = replace(run, models=[{"method": "fusion", "history": {MARKUP: [{"step": 1, "loss": 1}]}}])
     return replace(run, warnings=[MARKUP], facts={MARKUP: MARKUP}, settings={"data": MARKUP}, detector=MARKUP)
 
 
@@ -192,6 +270,13 @@ const seen = {popup: document.querySelector(".leaflet-popup").textContent, befor
 control("backdrop").selectedIndex = 1;
 control("backdrop").dispatchEvent(new Event("change"));
 control("matches").click();
+control("rejected").click();
+control("rows").click();
+map.closePopup();
+const spot = map.latLngToContainerPoint([50, 20]);
+const onSpot = {clientX: box.x + spot.x, clientY: box.y + spot.y, bubbles: true};
+document.querySelector("#map canvas").dispatchEvent(new MouseEvent("click", onSpot));
+seen.rejected = [...document.querySelectorAll(".leaflet-popup")].at(-1).textContent;
 document.body.textContent = JSON.stringify({...seen, after: pictures(), legend: control("legend").textContent});
 </script>"""
 
@@ -210,3 +295,5 @@ def test_in_a_browser_a_click_shows_a_tree_and_layers_toggle(tmp_path):
     assert "Height (m)21.5" in seen["popup"] and MARKUP in seen["popup"]
     assert (seen["before"], seen["after"]) == (["image/jpe"], ["image/png"])
     assert "Miss" in seen["legend"] and "Canopy height" in seen["legend"]
+    assert "Gap in a row" in seen["legend"] and "Row of trees" not in seen["legend"]
+    assert seen["rejected"].startswith(f"Rejected detectionReason{MARKUP}")

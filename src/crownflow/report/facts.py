@@ -1,18 +1,41 @@
-"""What the report says about the model and the alignment."""
+"""What the report says about the models and the alignment."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from crownflow.files import read_json
+from crownflow.report.charts import Line, line
+
+Card = dict[str, Any]
 
 
-def model_facts(model_files: Sequence[str], alignment: Sequence[str]) -> dict[str, str]:
+def _name(card: Card) -> str:
+    return "Roof filter" if card["method"] == "filter" else "Detector"
+
+
+def model_facts(cards: Sequence[Card], alignment: Sequence[str]) -> dict[str, str]:
     facts = {}
-    for card in (read_json(path) for path in model_files if path.endswith(".json")):
+    for card in cards:
         if "origin" in card:
-            facts["Model learned from"] = "; then ".join(card["origin"])
-            facts["Model's score threshold"] = f"{card['threshold']:.2f}"
+            facts[f"{_name(card)} learned from"] = "; then ".join(card["origin"])
+            if card["method"] != "filter":  # whose threshold is a setting
+                facts["Detector's score threshold"] = f"{card['threshold']:.2f}"
+        elif scores := card.get("cross_validation"):
+            facts["Species right on held-out ground"] = (
+                f"{scores['accuracy']:.0%} of trees, against {scores['commonest_accuracy']:.0%} for always naming the "
+                f"commonest; macro F1 {scores['macro_f1']:.2f}"
+            )
     for measured in map(read_json, alignment):
         east, north = measured["measured_m"]
         outcome = "corrected" if any(measured["applied_m"]) else "too small or too unclear to correct"
         facts["Image against height data"] = f"{east:+.1f} m east, {north:+.1f} m north ({outcome})"
     return facts
+
+
+def training_curves(cards: Sequence[Card]) -> Iterator[tuple[str, str, Line]]:
+    """The title, the measure and the line of each."""
+    for card in cards:
+        for stage, history in card.get("history", {}).items():
+            for key, measure in (("loss", "Training loss"), ("score", "Score on held-back ground")):
+                if points := [(entry["step"], entry[key]) for entry in history if key in entry]:
+                    yield f"{_name(card)}: {stage}", measure, line(*zip(*points))

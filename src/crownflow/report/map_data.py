@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from crownflow.report.backdrops import Backdrop, density_backdrop, sample_backdrops, upper_end
+from crownflow.report.features import Features, read_features
 from crownflow.report.pictures import Ramp
 from crownflow.report.results import Census, Matches, read_details
 from crownflow.report.run import Run
@@ -49,12 +50,21 @@ def _trees(run: Run, census: Census, rows: np.ndarray, extent: Bounds) -> dict[s
     }
 
 
+def _features(features: Features, extent: Bounds) -> dict[str, Any]:
+    return {
+        "total": features.total,
+        "shapes": [(shape - extent[:2]).round(2).tolist() for shape in features.shapes],
+        "values": [{name: _short(value) for name, value in values.items()} for values in features.values],
+    }
+
+
 def map_data(run: Run, census: Census, matches: Matches) -> dict[str, Any]:
     extent = Bounds.around(tile.core for tile in run.tiles) if run.tiles else Bounds(0, 0, 1, 1)
     areas, complete = choose_areas(run, np.column_stack([census.x, census.y]), matches.xy)
     members = [np.flatnonzero(area.holds(census.x, census.y)) for area in areas]
     rows = np.unique(np.concatenate([np.empty(0, np.int64), *members]))
     matched = [area.holds(*matches.xy.T) for area in areas]
+    features = read_features(run.results / "trees.gpkg", run.frame, areas)
     ramps = {
         "height_m": Ramp("Height", CROWN_COLOURS, high=upper_end(census.height), unit="m"),
         "crown_diameter_m": Ramp("Crown diameter", CROWN_COLOURS, high=upper_end(census.diameter), unit="m"),
@@ -78,6 +88,7 @@ def map_data(run: Run, census: Census, matches: Matches) -> dict[str, Any]:
             for area, inside, here in zip(areas, members, matched)
         ],
         "trees": _trees(run, census, rows, extent),
+        "features": {layer: _features(found, extent) for layer, found in features.items()},
         "ramps": {name: asdict(ramp) for name, ramp in ramps.items()},
         "backdrops": [_backdrop(backdrop, extent) for backdrop in sample_backdrops(run, areas, census)],
         "density": _backdrop(density_backdrop(run, extent, census), extent),

@@ -17,9 +17,11 @@ from xstatic.pkg import leaflet
 from crownflow import __version__
 from crownflow.files import read_json, write_text
 from crownflow.report import charts
+from crownflow.report.facts import training_curves
 from crownflow.report.map_data import map_data
+from crownflow.report.methods import methods
 from crownflow.report.results import Matches, read_census, read_matches
-from crownflow.report.run import HECTARE, Run
+from crownflow.report.run import HECTARE, INFLATED, Run
 
 ASSETS = Path(__file__).parent / "assets"
 PACKAGES = ("snakemake", "numpy", "numba", "scipy", "scikit-image", "laspy", "rasterio", "pyogrio", "pyproj", "torch")
@@ -53,6 +55,12 @@ def _crs_name(crs: str) -> str:
     return f"{name} ({crs})" if crs.startswith("EPSG:") else name
 
 
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
+
+
 def _environment() -> Environment:
     environment = Environment(
         loader=FileSystemLoader(ASSETS),
@@ -64,6 +72,7 @@ def _environment() -> Environment:
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters["number"] = lambda value, decimals=0: "–" if value is None else f"{value:,.{decimals}f}"
+    environment.filters["duration"] = _duration
     return environment
 
 
@@ -87,6 +96,10 @@ def write_report(run: Run, path: Path) -> None:
         pr_curve=charts.curve(pr_curve["recall"], pr_curve["precision"]),
         outcomes={outcome: int((matches.outcome == outcome).sum()) for outcome in ("hit", "miss", "false")},
         warnings=list(dict.fromkeys([*run.warnings, *metrics.get("warnings", [])])),
+        inflated=[warning for warning in run.warnings if warning.startswith(INFLATED)],
+        energies=run.rows and charts.counted(**run.rows["alignment_energy"]),
+        curves=list(training_curves(run.models)),
+        methods=methods(run),
         settings=list(_flattened(run.settings)),
         versions=_versions(),
         map=map_data(run, census, matches),

@@ -1,14 +1,16 @@
 """What the report is told about a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from crownflow.planning.usage import Usage
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Source
 from crownflow.survey.tiling import Tile
 
 HECTARE = 10_000  # square metres
+INFLATED = "THE SCORES ARE TOO HIGH"  # begins the warning that a model is scored on ground that it learned from
 
 
 @dataclass(frozen=True)
@@ -25,3 +27,8 @@ class Run:
     canopy_m2: float | None
     area_m2: float
     facts: dict[str, str]  # further lines to show, by label
+    height_kind: str | None = None  # lidar, chm or dsm
+    steps: frozenset[str] = frozenset()  # the optional ones that ran; see stages.py
+    models: list[dict[str, Any]] = field(default_factory=list)  # the JSON files of model/
+    rows: dict[str, Any] | None = None  # the summary of the rule `rows`
+    times: dict[str, Usage] = field(default_factory=dict)  # by stage

@@ -19,6 +19,19 @@ const LABELS = {
   street: "Street tree",
   row_id: "Row",
   species: "Species",
+  species_raw: "Species before the row's vote",
+  species_confidence: "Agreement of its pixels",
+  count: "Trees",
+  spacing: "Spacing (m)",
+  gaps: "Gaps",
+  reason: "Reason",
+  tree_probability: "Probability of a tree",
+};
+const DARK = "#10201a";
+const FEATURES = {
+  rows: { title: "Row of trees", colour: "#c4a8ff", mark: "line", style: { color: "#c4a8ff", weight: 2 } },
+  gaps: { title: "Gap in a row", colour: "#fff", mark: "ring", style: { color: DARK, weight: 2.5, radius: 6 } },
+  rejected: { title: "Rejected detection", colour: "#ff3b30", mark: "", style: { color: "#fff", weight: 1, radius: 4 } },
 };
 
 const control = (id) => document.getElementById(id);
@@ -106,14 +119,12 @@ function overlays(backdrop, zIndex) {
 
 const pointOf = (tree) => data.trees.xy.slice(2 * tree, 2 * tree + 2);
 
-function treePopup(tree) {
-  const position = pointOf(tree).map((metres, axis) => ((metres + data.origin[axis]) / data.unit).toFixed(1));
-  const rows = Object.entries(columns)
-    .filter(([name, values]) => name !== "tree_id" && values[tree] !== null)
-    .map(([name, values]) => [LABELS[name] ?? name, asText(values[tree])])
-    .concat([["x, y", position.join(", ")]])
-    .map(([label, value]) => element("div", "", element("dt", "", label), element("dd", "", value)));
-  return element("div", "", element("b", "", `Tree ${columns.tree_id[tree]}`), element("dl", "pairs", ...rows));
+function openPopup(latlng, title, values, point) {
+  const position = point?.map((metres, axis) => ((metres + data.origin[axis]) / data.unit).toFixed(1)).join(", ");
+  const rows = [...values, ["x, y", position ?? null]]
+    .filter(([, value]) => value !== null)
+    .map(([name, value]) => element("div", "", element("dt", "", LABELS[name] ?? name), element("dd", "", asText(value))));
+  map.openPopup(element("div", "", element("b", "", title), element("dl", "pairs", ...rows)), latlng, { minWidth: 230 });
 }
 
 function crown(tree) {
@@ -127,12 +138,25 @@ function crown(tree) {
 
 function crownLayer(area) {
   return L.featureGroup(area.trees.map(crown)).on("click", ({ propagatedFrom, latlng }) => {
-    map.openPopup(treePopup(propagatedFrom.options.tree), latlng, { minWidth: 230 });
+    const { tree } = propagatedFrom.options;
+    const values = Object.keys(columns).filter((name) => name !== "tree_id").map((name) => [name, columns[name][tree]]);
+    openPopup(latlng, `Tree ${columns.tree_id[tree]}`, values, pointOf(tree));
   });
 }
 
+function featureLayer(name) {
+  const { title, colour, style } = FEATURES[name];
+  const { shapes, values } = data.features[name];
+  return L.featureGroup(shapes.map((shape, index) => {
+    const path = shape.map(([x, y]) => [y, x]);
+    const point = path.length === 1 ? shape[0] : undefined;
+    const layer = point ? L.circleMarker(path[0], { ...style, fillColor: colour, fillOpacity: 1 }) : L.polyline(path, style);
+    return layer.on("click", ({ latlng }) => openPopup(latlng, title, Object.entries(values[index]), point));
+  }));
+}
+
 function matchLayer(area) {
-  const dot = { radius: 4.5, color: "#10201a", weight: 1, fillOpacity: 1, interactive: false };
+  const dot = { radius: 4.5, color: DARK, weight: 1, fillOpacity: 1, interactive: false };
   const marks = area.matches.map(([x, y], index) =>
     L.circleMarker([y, x], { ...dot, fillColor: OUTCOMES[area.outcomes[index]][1] }));
   return L.featureGroup(marks);
@@ -140,7 +164,7 @@ function matchLayer(area) {
 
 const areas = data.areas.map((area, index) => {
   const bounds = boundsOf(area.box);
-  const pin = { radius: 7, color: "#10201a", weight: 1.5, fillColor: "#ffe14d", fillOpacity: 1 };
+  const pin = { radius: 7, color: DARK, weight: 1.5, fillColor: "#ffe14d", fillOpacity: 1 };
   return {
     bounds,
     crowns: lazy(() => crownLayer(area)),
@@ -148,6 +172,10 @@ const areas = data.areas.map((area, index) => {
     outline: L.rectangle(bounds, { color: "#fff", weight: 1, fill: false, interactive: false }),
     pin: L.circleMarker(bounds.getCenter(), pin).bindTooltip(`Area ${index + 1}`).on("click", () => visit(index)),
   };
+});
+const features = Object.keys(FEATURES).filter((name) => name in data.features).map((name) => {
+  const { title, colour, mark } = FEATURES[name];
+  return { name, layer: lazy(() => featureLayer(name)), key: element("span", "key", swatch(colour, mark), title) };
 });
 const backdrops = data.backdrops.map((backdrop) => overlays(backdrop, 2));
 const [density] = overlays(data.density, 1);
@@ -196,10 +224,15 @@ function redraw() {
     layers.push(density.setOpacity(near && backdrops[backdrop] ? 0.2 : 1));
     keys.push(rampKey(data.density.ramp));
   }
+  const checked = features.filter(({ name }) => control(name).checked && (near || name === "rows"));
+  layers.push(...checked.map(({ layer }) => layer()));
+  keys.push(...checked.map(({ key }) => key));
   const wanted = new Set(layers);
   for (const layer of drawn) if (!wanted.has(layer)) layer.remove();
   for (const layer of wanted) if (!drawn.has(layer)) layer.addTo(map);
   drawn = wanted;
+  checked.forEach(({ name, layer }) => (name === "rows" ? layer().bringToBack() : layer().bringToFront()));
+  if (!near) areas.forEach((area) => area.pin.bringToFront());
   if (near && withMatches) inView.forEach((area) => area.matches().bringToFront());
   control("legend").replaceChildren(...keys);
 }
@@ -223,6 +256,7 @@ offer("backdrop", [...data.backdrops, data.density].map(({ label }) => label), r
 offer("colouring", [...colourings.map(({ label }) => `By ${label.toLowerCase()}`), "Hidden"], redraw);
 offer("area", areas.map((_, index) => `Area ${index + 1} of ${areas.length}`), () => visit(control("area").selectedIndex));
 control("matches")?.addEventListener("change", redraw);
+features.forEach(({ name }) => control(name).addEventListener("change", redraw));
 control("previous").addEventListener("click", () => visit(control("area").selectedIndex - 1));
 control("next").addEventListener("click", () => visit(control("area").selectedIndex + 1));
 control("whole").addEventListener("click", () => show(boundsOf(data.extent)));
