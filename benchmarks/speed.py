@@ -14,7 +14,7 @@ from pathlib import Path
 import laspy
 
 from crownflow.planning.command import workflow_folder
-from crownflow.planning.usage import usage_by_stage
+from crownflow.usage import usage_by_stage
 
 
 def decode_floor(survey: Path) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from crownflow.planning.usage import usage_by_stage
+from crownflow.usage import usage_by_stage
 
 
 def cost(logs: Iterable[str]) -> dict[str, Any] | None:

@@ -11,7 +11,7 @@ _IMPORT = re.compile(r"^\s*from (crownflow[\w.]*) import (\([^)]*\)|.*)", re.MUL
 _NEUTRAL = (
     "crownflow.config",
     "crownflow.planning.job",
-    "crownflow.planning.usage",
+    "crownflow.usage",
     "crownflow.planning.warm_start",
     "crownflow.errors",
     "crownflow.detectors.registry",

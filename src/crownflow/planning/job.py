@@ -16,11 +16,11 @@ from crownflow.errors import CrownflowError
 from crownflow.files import read_json
 from crownflow.inventory.table import Trees
 from crownflow.planning.terminal import STATUS, marked
-from crownflow.planning.usage import usage_line
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds
 from crownflow.survey.source import Source
 from crownflow.survey.tiling import Tile
+from crownflow.usage import usage_line
 
 if TYPE_CHECKING:
     from crownflow.config.section import Section

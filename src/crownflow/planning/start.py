@@ -23,10 +23,10 @@ from crownflow.planning.template import check_template
 from crownflow.planning.terminal import say
 from crownflow.survey.catalogue import open_survey
 
+GENERATED = "This survey is generated, and the weights learned on scenes like it. Its scores say nothing of real ones."
+
 
 def _with_demo(config: Config) -> Config:
-    if config.data or config.inputs.given():
-        return config
     folder = Path(config.results, "demo-survey")
     if not folder.exists():
         from crownflow.demo.writing import write_demo
@@ -58,10 +58,11 @@ def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
     config = load_config(values)
     check_results(config)
     check_pdal(config)
-    config = _with_demo(config)
+    is_demo = not (config.data or config.inputs.given())
+    config = _with_demo(config) if is_demo else config
     survey = open_survey(config, Path(config.results, "work", "headers.json"))
     plan = Plan(config, survey, choose_detector(config, survey), find_reference(config), scripts, list(survey.notes))
-    plan.warnings.extend(check_reference(plan))
+    plan.warnings.extend([GENERATED] * is_demo + check_reference(plan))
     plan.warnings.extend(plan.learning.check(plan.detector))
     plan.warnings.extend(plan_species(plan).warnings)
     check_street(plan)

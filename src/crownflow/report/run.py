@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from crownflow.planning.usage import Usage
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Source
 from crownflow.survey.tiling import Tile
+from crownflow.usage import Usage
 
 HECTARE = 10_000  # square metres
 INFLATED = "THE SCORES ARE TOO HIGH"  # begins the warning that a model is scored on ground that it learned from

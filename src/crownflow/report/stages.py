@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from crownflow.planning.usage import Usage, usage_by_stage
+from crownflow.usage import Usage, usage_by_stage
 
 STAGES = {  # the optional step that a stage belongs to, and its rules
     "Reading LiDAR": ("", ("pdal", "reduce_lidar")),
