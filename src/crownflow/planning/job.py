@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import sys
 import time
 import traceback
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 WINDOW_MARGIN = 20.0  # metres
 ERROR_MARK = "\nError: "
+_DISK_FAULT = re.compile("disk I/O error|disk is full|No space left|File too large|quota exceeded", re.IGNORECASE)
 S = TypeVar("S", bound="Section")
 
 
@@ -89,6 +91,8 @@ def _cause(error: Exception) -> str:
         return str(error)
     if isinstance(error, MemoryError):
         return "The job ran out of memory. Lower `tile_size`, or run with fewer cores."
+    if _DISK_FAULT.search(str(error)):  # GDAL, SQLite and Arrow each have error classes of their own
+        return f"Cannot write the results ({error}). Free some disk space, and run the same command again."
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename or 'The results folder'}: {error.strerror}. Mend that, and run the same command again."
     traceback.print_exception(error)
