@@ -1,6 +1,7 @@
 import os
 import sys
 import time
+from contextlib import chdir
 from pathlib import Path
 
 
@@ -25,7 +26,11 @@ STARTED = time.time() - 1
 configfile: str(HERE / "config" / "config.yaml")
 
 
-with exit_on_error():
+# A cluster job plans again from inside the results, but relative paths are those of the folder where the run began.
+if workflow.is_main_process:
+    os.environ["CROWNFLOW_FOLDER"] = os.getcwd()
+
+with exit_on_error(), chdir(os.environ.get("CROWNFLOW_FOLDER", ".")):
     plan = make_plan(config, HERE / "scripts")
     settings, learning = plan.config, plan.learning
     results = Path(settings.results)
