@@ -12,7 +12,7 @@ rule rows:
     log:
         OUT + "logs/rows.log",
     resources:
-        mem_mb=lambda w, input, attempt: (500 + round(4 * input.size_mb)) * attempt,
+        mem_mb=lambda w, input, attempt: (800 + round(4 * input.size_mb)) * attempt,
         runtime=lambda w, attempt: (10 + round(plan.area / 2e7)) * attempt,
     params:
         job=lambda w: plan.job("rows", sources=plan.survey.of("roads"), detector=plan.detector, settings=settings.rows),

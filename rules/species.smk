@@ -97,7 +97,7 @@ rule species_vote:
     log:
         OUT + "logs/species_vote.log",
     resources:
-        mem_mb=lambda w, input, attempt: (500 + round(6 * input.size_mb)) * attempt,
+        mem_mb=lambda w, input, attempt: (800 + round(6 * input.size_mb)) * attempt,
         runtime=lambda w, attempt: 10 * attempt,
     params:
         job=lambda w: plan.job("species_vote", settings=settings.classifier.used_in("inference")),

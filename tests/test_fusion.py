@@ -10,12 +10,14 @@ from crownflow.detectors.fusion.decoding import find_boxes
 from crownflow.detectors.fusion.inference import detect, load_model
 from crownflow.detectors.fusion.loss import targets
 from crownflow.detectors.fusion.teacher import teach
+from crownflow.detectors.fusion.training import fit
 from crownflow.evaluation.scoring import evaluate
 from crownflow.layers.store import Layers
 from crownflow.learning.boxes import best_partners
 from crownflow.learning.crops import Crop
 from crownflow.learning.label_files import read_labels, write_labels
-from crownflow.learning.model_card import SHIPPED
+from crownflow.learning.lesson import Lesson
+from crownflow.learning.model_card import SHIPPED, weights_path
 
 
 @pytest.fixture(scope="module")
@@ -52,3 +54,8 @@ def test_confident_pseudo_labels_are_the_right_ones(demo_layers, demo_truth, mod
     sure = labels.confidence >= 0.5
     assert sure.sum() > 40 and right[sure].mean() > 0.85
     assert right[~sure].mean() < right[sure].mean() - 0.2
+
+
+def test_a_treeless_survey_keeps_the_starting_model(tmp_path):
+    fit(Lesson(tmp_path, SHIPPED), Fusion())
+    assert weights_path(tmp_path, "fusion").read_bytes() == weights_path(SHIPPED, "fusion").read_bytes()

@@ -31,7 +31,7 @@ def one_tile(small_demo, tmp_path_factory):
 @pytest.fixture(scope="module")
 def adapted(one_tile, tmp_path_factory):
     results = tmp_path_factory.mktemp("adapted")
-    jobs = run(one_tile, results, "--tile-size", 1300, *QUICK, "fusion.adapt=on")
+    jobs = run(one_tile, results, "--tile-size", 1300, *QUICK)
     assert {"alignment", "pseudo_labels", "samples", "train", "predict"} <= set(jobs)
     return results
 

@@ -38,9 +38,7 @@ class Learned(Section):
 
 
 class Fusion(Learned):
-    adapt: Switch = setting(
-        "auto", "on: adapt the starting weights on pseudo-labels; auto: only where that measures better"
-    )
+    adapt: Switch = setting("auto", "adapt the starting weights on pseudo-labels: on, off, or auto for model=auto")
     adapt_steps: int = setting(200, "of that adaptation", ge=1, le=1_000_000)
     scratch_steps: int = setting(600, "of training without shipped weights", ge=1, le=1_000_000)
     pixel: float | None = setting(

@@ -30,8 +30,13 @@ class Lesson:
     checkpoints: Path | None = None  # a folder that only this training uses
     report: Callable[[str], Any] = print
 
+    @property
+    def has_trees(self) -> bool:
+        return any(len(sample.boxes) for sample in self.pseudo + self.labelled)
+
     def __post_init__(self) -> None:
-        if not any(len(sample.boxes) for sample in self.pseudo + self.labelled):
+        # Adapting to a treeless survey is no fault: the starting model stays as it is.
+        if not self.has_trees and (self.ground or not self.start):
             raise ModelError(
                 "The training windows hold no tree to learn from. Check that the labels lie on the survey's data, or "
                 "use model=shipped or detector=maxima."

@@ -149,7 +149,7 @@ class Plan:
         """The batch's share of the cores, so that a survey of one tile uses them too."""
         return max(1, min(8, round(cores * self._area_of(batch) / self.area)))
 
-    def memory(self, batch: str, bytes_per_cell: int, base: int = 500) -> int:
+    def memory(self, batch: str, bytes_per_cell: int, base: int = 800) -> int:
         """Megabytes for a job on the largest tile of a batch."""
         area = max(Bounds.buffer(tile.padded, CONTEXT).area for tile in self.batches[batch])
         return base + round(area / self.config.height.pixel**2 * bytes_per_cell / 1e6)

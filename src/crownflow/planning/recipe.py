@@ -67,7 +67,8 @@ def make_recipe(detector: Detector, config: Config, survey: Survey, crown_width:
     coarse_image = not survey.height_kind and (_image_pixel(survey) or 0) > COARSE_PIXEL
     if start == SHIPPED and coarse_image and has_model(SHIPPED / "coarse", detector.name):
         start = SHIPPED / "coarse"
-    adapt = getattr(getattr(config, detector.key), "adapt", "off") == "on"
+    switch = getattr(getattr(config, detector.key), "adapt", "off")
+    adapt = switch == "on" or switch == config.model == "auto"
     pseudo = bool(survey.height_kind) and (start is None or adapt)
     teachers = (PSEUDO,) * pseudo + (LABELS,) * bool(config.labels)
     if start is None and not teachers:

@@ -33,9 +33,7 @@ def _with_demo(config: Config) -> Config:
 
         say(f"No `data` was given, so this runs the demo. Generating {folder}")
         write_demo(folder)
-    # The demo shows the whole chain: pseudo-labels, training and inference.
-    fusion = config.fusion.model_copy(update={"adapt": "on"} if config.fusion.adapt == config.model == "auto" else {})
-    return config.model_copy(update={"data": str(folder), "fusion": fusion})
+    return config.model_copy(update={"data": str(folder)})
 
 
 def check_results(config: Config, *, on_cluster: bool = False) -> None:

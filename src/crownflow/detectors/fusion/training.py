@@ -69,10 +69,13 @@ def blank_card(pixels: list[float]) -> ModelCard:
 
 def fit(lesson: Lesson, settings: Fusion) -> None:
     torch.manual_seed(lesson.seed)
-    network, card = FusionNetwork(), blank_card([lesson.pixel])
+    network = FusionNetwork()
     if lesson.start:
         load_weights(lesson.start, network, "fusion")
-        card = read_card(lesson.start, "fusion").changed(history={})
+    card = read_card(lesson.start, "fusion").changed(history={}) if lesson.start else blank_card([lesson.pixel])
+    if not lesson.has_trees:
+        save_model(lesson.folder, network, card)
+        return
     if lesson.pseudo:
         card = _on_pseudo_labels(network, card, lesson, settings)
     if lesson.labelled:
