@@ -18,6 +18,7 @@ FOLDS = 3
 arguments = parser(__doc__)
 arguments.add_argument("rows", nargs="*")
 arguments.add_argument("--cores", type=int, default=2)
+arguments.add_argument("--sites", nargs="+", default=LIDAR_SITES, help="for left-out and adapted")
 OPTIONS = arguments.parse_args()
 DATA, WORK = OPTIONS.data, OPTIONS.work
 
@@ -77,12 +78,12 @@ def scratch() -> None:
 
 
 def left_out() -> None:
-    for site in LIDAR_SITES:
+    for site in OPTIONS.sites:
         show(f"{site}, left out", [scored(site, model=model(f"without-{site}"))])
 
 
 def adapted() -> None:
-    for site in LIDAR_SITES:
+    for site in OPTIONS.sites:
         show(f"{site}, left out, adapted", [scored(site, model=model(f"without-{site}"), fusion={"adapt": "on"})])
 
 

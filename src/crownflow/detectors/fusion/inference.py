@@ -11,7 +11,7 @@ from torch.nn.utils.fusion import fuse_conv_bn_eval
 from crownflow.config.methods import Fusion
 from crownflow.detectors.fusion.collars import with_collars_filled
 from crownflow.detectors.fusion.decoding import ALIGNMENT, find_boxes, predict, ray_shares
-from crownflow.detectors.fusion.network import FusionNetwork
+from crownflow.detectors.fusion.network import STRIDE, FusionNetwork
 from crownflow.inventory.table import Trees
 from crownflow.layers.crowns import star_outlines
 from crownflow.layers.store import Layers
@@ -23,6 +23,7 @@ from crownflow.learning.placing import with_heights
 from crownflow.learning.samples import CHANNELS, HEIGHT, Shift, map_boxes, stack
 from crownflow.learning.weights import load_weights
 from crownflow.survey.grid import Grid
+from crownflow.survey.tiling import HALO
 
 BLOCK, MARGIN = 1296, 96  # pixels; beyond the margin the network sees next to nothing
 BARE_GROUND = 1.0  # metres; a block with nothing higher is skipped
@@ -74,9 +75,12 @@ def _trees_in(layers: Layers, grid: Grid, settings: Fusion, model: Model) -> Tre
 
 def detect(layers: Layers, settings: Fusion, model: Model) -> Trees:
     # Every grid starts on a multiple of the network's coarsest step, so all tiles see a tree alike.
-    whole = Grid.covering(layers.grid.bounds, model.pixel, multiple=ALIGNMENT)
+    # A plot within one halo is whole in each of its tiles, and is found better without an empty margin.
+    is_plot = max(layers.grid.bounds.width, layers.grid.bounds.height) <= HALO
+    whole = Grid.covering(layers.grid.bounds, model.pixel, multiple=STRIDE if is_plot else ALIGNMENT)
+    wanted = whole if is_plot else Grid.covering(layers.core or layers.grid.bounds, model.pixel, multiple=ALIGNMENT)
     parts = []
-    for block in Grid.covering(layers.core or layers.grid.bounds, model.pixel, multiple=ALIGNMENT).blocks(BLOCK):
+    for block in wanted.blocks(BLOCK):
         trees = _trees_in(layers, block.pad(MARGIN).overlap(whole) or block, settings, model)
         parts.append(trees[block.bounds.holds(trees.x, trees.y)])
     return with_heights(Trees.join(parts), layers, model.shift, settings.min_height)
