@@ -10,7 +10,7 @@ from crownflow.errors import CrownflowError
 from crownflow.learning.model_card import SHIPPED, read_card
 from crownflow.planning.start import make_plan
 
-QUICK = ("--filter", "off", "--config", "fusion.steps=4")
+QUICK = ("--filter", "off", "--config", "fusion.steps=4", "fusion.pixel=0.2")
 
 
 def plan_for(tmp_path, **values):

@@ -39,7 +39,7 @@ def test_otsu_agrees_with_scikit_image():
 
 @pytest.mark.parametrize(("nir", "green_share"), [((120, 220), 1), ((35, 48), 0)])
 def test_a_survey_of_one_kind_is_not_cut_in_half(tmp_path, nir, green_share):
-    image = np.full((4, 100, 100), 50, np.uint8)
+    image = np.random.default_rng(1).integers(48, 53, (4, 100, 100), np.uint8)
     image[3] = np.random.default_rng(0).integers(*nir, (100, 100))
     write_image(tmp_path / "imagery" / "a.tif", image, PLACE)
     survey = open_survey(load_config({"data": tmp_path}))
