@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crownflow.config.methods import Maxima
-from crownflow.files import PathLike, atomic
+from crownflow.files import PathLike, read_arrays, write_arrays
 from crownflow.filtering.patches import MIN_HEIGHT, SIDE, cut_patches
 from crownflow.filtering.suspects import lacks_roofs
 from crownflow.inventory.table import Trees
@@ -37,13 +37,11 @@ class Examples:
         return whole
 
     def save(self, path: PathLike) -> None:
-        with atomic(path) as draft, draft.open("wb") as file:
-            np.savez(file, allow_pickle=False, **vars(self))
+        write_arrays(path, vars(self))
 
     @classmethod
     def load(cls, path: PathLike) -> "Examples":
-        with np.load(path, allow_pickle=False) as stored:
-            return cls(**stored)
+        return cls(**read_arrays(path))
 
 
 def _chosen(label: np.ndarray, key: np.ndarray) -> np.ndarray:

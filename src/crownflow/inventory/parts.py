@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from crownflow.files import PathLike, atomic
+from crownflow.files import PathLike, read_arrays, write_arrays
 from crownflow.inventory.table import Trees
 
 _UNKNOWN = {"f": np.nan, "i": -1, "U": ""}  # by kind of column
@@ -15,13 +15,11 @@ def save_columns(path: PathLike, tree_id: np.ndarray, **columns: np.ndarray) -> 
     """Floats, signed integers or text for some trees. The others get NaN, -1 or "", which become null."""
     order = np.argsort(tree_id)
     ordered = {name: values[order] for name, values in (columns | {"tree_id": tree_id}).items()}
-    with atomic(path) as draft, draft.open("wb") as file:
-        np.savez(file, allow_pickle=False, **ordered)
+    write_arrays(path, ordered)
 
 
 def load_columns(path: PathLike) -> dict[str, np.ndarray]:
-    with np.load(path, allow_pickle=False) as stored:
-        return dict(stored)
+    return read_arrays(path)
 
 
 def joined(trees: Trees, columns: dict[str, np.ndarray]) -> Trees:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from crownflow.files import PathLike, atomic
+from crownflow.files import PathLike, read_arrays, write_arrays
 
 RAYS = 16
 ANGLES = np.arange(RAYS) * (2 * np.pi / RAYS)
@@ -98,12 +98,10 @@ class Trees:
 
     def save(self, path: PathLike) -> None:
         columns = dict(zip(("x", "y", "height", "score", "outline"), self._columns())) | self.extra
-        with atomic(path) as draft, draft.open("wb") as file:
-            np.savez(file, allow_pickle=False, **columns)
+        write_arrays(path, columns)
 
     @classmethod
     def load(cls, path: PathLike) -> "Trees":
-        with np.load(path, allow_pickle=False) as stored:
-            columns = dict(stored)
+        columns = read_arrays(path)
         x, y, height, score, outline = (columns.pop(name) for name in ("x", "y", "height", "score", "outline"))
         return cls(x, y, height, score, outline, columns)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from crownflow.files import PathLike, atomic
+from crownflow.files import PathLike, write_arrays
 from crownflow.layers.store import Layers
 from crownflow.survey.grid import Bounds, Grid
 
@@ -60,8 +60,7 @@ def save_samples(path: PathLike, samples: Sequence[Sample]) -> None:
     arrays = {
         f"{index}.{f.name}": getattr(sample, f.name) for index, sample in enumerate(samples) for f in fields(Sample)
     }
-    with atomic(path) as draft, draft.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
+    write_arrays(path, arrays)
 
 
 def load_samples(paths: Sequence[PathLike]) -> list[Sample]:

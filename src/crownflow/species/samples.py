@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from crownflow.files import PathLike, atomic
+from crownflow.files import PathLike, read_arrays, write_arrays
 
 if TYPE_CHECKING:
     from crownflow.species.spectra import Spectra
@@ -31,13 +31,11 @@ class Samples:
         )
 
     def save(self, path: PathLike) -> None:
-        with atomic(path) as draft, draft.open("wb") as file:
-            np.savez(file, allow_pickle=False, **vars(self))
+        write_arrays(path, vars(self))
 
     @classmethod
     def load(cls, path: PathLike) -> "Samples":
-        with np.load(path, allow_pickle=False) as stored:
-            return cls(**stored)
+        return cls(**read_arrays(path))
 
 
 def take_samples(crowns: np.ndarray, species: np.ndarray, plot: np.ndarray, spectra: "Spectra") -> Samples:

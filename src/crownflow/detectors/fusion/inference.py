@@ -1,6 +1,5 @@
 """The trees of a tile, by a trained fusion network."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +17,8 @@ from crownflow.layers.store import Layers
 from crownflow.learning.boxes import centres
 from crownflow.learning.device import pick_device
 from crownflow.learning.held_back import calibrated
-from crownflow.learning.model_card import ModelCard, read_card
+from crownflow.learning.model import Model
+from crownflow.learning.model_card import read_card
 from crownflow.learning.placing import with_heights
 from crownflow.learning.samples import CHANNELS, HEIGHT, Shift, map_boxes, stack
 from crownflow.learning.weights import load_weights
@@ -38,14 +38,6 @@ def _fold_norms(module: nn.Module) -> None:
             setattr(module, norm_name, nn.Identity())
     for child in module.children():
         _fold_norms(child)
-
-
-@dataclass(frozen=True)
-class Model:
-    network: nn.Module
-    card: ModelCard
-    pixel: float
-    shift: Shift
 
 
 def load_model(folder: Path, pixel: float, shift: Shift) -> Model:

@@ -1,12 +1,11 @@
 """The trees of a tile, by a trained treetop network."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from scipy.spatial import KDTree
-from torch import nn
 
 from crownflow.config.methods import Crowns
 from crownflow.config.treetop import Treetop
@@ -17,20 +16,12 @@ from crownflow.inventory.table import Trees
 from crownflow.layers.crowns import crowns_from_labels, watershed
 from crownflow.layers.store import Layers
 from crownflow.learning.device import pick_device
-from crownflow.learning.model_card import ModelCard
+from crownflow.learning.model import Model
 from crownflow.learning.samples import Shift, stack
 from crownflow.survey.grid import Grid
 
 BLOCK, MARGIN = 1280, 72  # pixels; the networks see no farther than the margin
 CROWNS = Crowns()
-
-
-@dataclass(frozen=True)
-class Model:
-    network: nn.Module
-    card: ModelCard
-    pixel: float
-    shift: Shift
 
 
 def load_model(folder: Path, pixel: float, shift: Shift) -> Model:
