@@ -6,12 +6,14 @@ OUT must not exist yet. Compiled kernels are cached at their first use, so run a
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import time
 from pathlib import Path
 
 import laspy
+import psutil
 
 from crownflow.planning.command import workflow_folder
 from crownflow.usage import usage_by_stage
@@ -24,6 +26,23 @@ def decode_floor(survey: Path) -> float:
             for _ in reader.chunk_iterator(5_000_000):
                 pass
     return time.perf_counter() - start
+
+
+def busy_seconds() -> float:
+    times = psutil.cpu_times()
+    return times.user + times.nice + times.system
+
+
+def timed(command: list[str | Path]) -> tuple[float, float, float]:
+    """Seconds of wall time, of the process's own CPU, and of all CPU on the machine, which should be quiet."""
+    start, busy = time.perf_counter(), busy_seconds()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+        output = process.stdout.read()
+        os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)  # its times can be read until it is reaped
+        wall, own = time.perf_counter() - start, psutil.Process(process.pid).cpu_times()
+    if process.returncode:
+        sys.exit(output[-3000:])
+    return wall, own.user + own.system, busy_seconds() - busy
 
 
 def main() -> None:
@@ -39,19 +58,14 @@ def main() -> None:
     floor = 0 if arguments.no_floor else decode_floor(arguments.survey)
     command = [sys.executable, "-m", "snakemake", "--snakefile", workflow_folder() / "Snakefile"]
     command += ["--cores", arguments.cores, "--config", f"data={arguments.survey}", f"results={arguments.out}"]
-    start = time.perf_counter()
-    done = subprocess.run([*command, *arguments.config], capture_output=True, text=True)
-    wall = time.perf_counter() - start
-    if done.returncode:
-        sys.exit(done.stderr[-3000:])
+    wall, own_cpu, all_cpu = timed([*command, *arguments.config])
     stages = usage_by_stage(arguments.out / "logs")
     print("| Stage | Jobs | Work, s | CPU, s | Peak, MB |\n|---|---|---|---|---|")
     for name, usage in stages.items():
         print(f"| {name} | {usage.jobs} | {usage.seconds:.1f} | {usage.cpu_seconds:.1f} | {usage.megabytes} |")
-    single = sum(usage.cpu_seconds for usage in stages.values() if usage.jobs == 1)
-    print(
-        f"Stages of one job: {single / sum(usage.cpu_seconds for usage in stages.values()):.0%} of the jobs' CPU time"
-    )
+    single = sum(usage.seconds for usage in stages.values() if usage.jobs == 1)
+    print(f"Serial: Snakemake {own_cpu:.1f} s and stages of one job {single:.1f} s, of {all_cpu:.1f} s of CPU", end="")
+    print(f": {(own_cpu + single) / all_cpu:.1%}")
     print(f"Whole run: {wall:.1f} s" + (f"; decode floor: {floor:.1f} s; ratio: {wall / floor:.2f}" if floor else ""))
 
 
