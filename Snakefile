@@ -10,9 +10,10 @@ include: "rules/environments.smk"
 
 from crownflow.detectors.registry import DETECTORS
 from crownflow.planning import warm_server
-from crownflow.planning.job import failures
+from crownflow.planning.failures import failures
 from crownflow.planning.lock import RunLock
-from crownflow.planning.mapped_trees import checked
+from crownflow.planning.mapped_trees import checked, scoring_memory
+from crownflow.planning.scheduling import without_idle_rounds
 from crownflow.planning.start import exit_on_error, make_plan
 from crownflow.planning.summary import closing, opening
 from crownflow.planning.terminal import say
@@ -82,10 +83,11 @@ rule all:
 
 
 onstart:
+    without_idle_rounds(workflow.scheduler)
     lock.record(local=workflow.local_exec)
     if workflow.local_exec and not workflow.deployment_settings.deployment_method:
         warm_server.start()
-    say(*opening(plan))
+    say(*opening(plan, comparing=rules.compare.name in workflow.dag_settings.targets))
 
 
 onsuccess:

@@ -11,7 +11,8 @@ import shapely
 from numba import njit
 from surveys import Run, parser, run
 
-from crownflow.config.dome import Dome, RegionGrowing
+from crownflow.config.dome import Dome
+from crownflow.config.methods import RegionGrowing
 from crownflow.detectors import dome, region_growing
 from crownflow.detectors.dome_fit import MIN_RELIEF, Rules, fit_domes
 from crownflow.detectors.dome_tables import disc, tables

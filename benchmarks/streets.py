@@ -15,8 +15,7 @@ import shapely
 from scipy.spatial import KDTree
 from surveys import parser, run
 
-from crownflow.config.dome import RegionGrowing
-from crownflow.config.methods import Maxima
+from crownflow.config.methods import Maxima, RegionGrowing
 from crownflow.config.streets import Rows, Street
 from crownflow.detectors import maxima, region_growing, street
 from crownflow.inventory.rows import find_rows, stand_of

@@ -8,8 +8,8 @@ rule evaluate:
     log:
         OUT + "logs/evaluate.log",
     resources:
-        mem_mb=lambda w, attempt: 1500 * attempt,
-        runtime=lambda w, attempt: 20 * attempt,
+        mem_mb=lambda w, attempt: scoring_memory(plan) * attempt,
+        runtime=lambda w, attempt: (15 + scoring_memory(plan) // 200) * attempt,
     params:
         job=lambda w: plan.job(
             "evaluate",

@@ -2,8 +2,7 @@ from crownflow.planning.filtering import plan_filtering
 
 FILTERING = plan_filtering(plan)
 FILTER_MODEL = {"card": OUT + "model/filter.json", "weights": OUT + "model/filter.safetensors"}
-# A pinned model may be this run's own model/ folder, which must then stay as it is.
-WRITES_FILTER = FILTERING and (learning.pinned or HERE).resolve() != (results / "model").resolve()
+WRITES_FILTER = FILTERING and not plan.is_own_model(learning.pinned)
 
 
 def kept_trees(detector, batches=None):

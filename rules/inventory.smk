@@ -9,8 +9,9 @@ rule inventory:
         parquet=OUT + "trees.parquet",
     log:
         OUT + "logs/inventory.log",
+    threads: 3
     resources:
-        mem_mb=lambda w, attempt: 1500 * attempt,
+        mem_mb=lambda w, attempt: plan.survey_memory(120, base=1200) * attempt,
         runtime=lambda w, attempt: (10 + round(plan.area / 2e7)) * attempt,
     params:
         job=lambda w: plan.job("inventory", detector=plan.detector),

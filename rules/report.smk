@@ -30,8 +30,8 @@ rule report:
     log:
         OUT + "logs/report.log",
     resources:
-        mem_mb=lambda w, attempt: 1500 * attempt,
-        runtime=lambda w, attempt: 20 * attempt,
+        mem_mb=lambda w, attempt: plan.survey_memory(150, base=1200) * attempt,
+        runtime=lambda w, attempt: (20 + round(plan.area / 2e8)) * attempt,
     params:
         job=lambda w: plan.job(
             "report",

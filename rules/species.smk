@@ -2,8 +2,6 @@ from crownflow.planning.species import plan_species
 
 SPECIES = plan_species(plan)
 SPECIES_FILES = {"card": OUT + "model/species.json", "weights": OUT + "model/species.safetensors"}
-# A pinned model may be this run's own model/ folder, which no rule may then claim as its output.
-SPECIES_IN_PLACE = SPECIES.start and SPECIES.start.resolve() == (results / "model").resolve()
 
 
 if SPECIES.labelled:
@@ -50,7 +48,7 @@ if SPECIES.labelled:
             "../scripts/species_fit.py"
 
 
-if SPECIES.start and not SPECIES_IN_PLACE:
+if SPECIES.start and not plan.is_own_model(SPECIES.start):
 
     rule species_copy:
         """A model that is used as it is, so that model/ always reproduces the run."""

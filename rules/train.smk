@@ -1,9 +1,6 @@
 LEARNED = [name for name in plan.detectors if DETECTORS[name].learns]
 TRAINED = [name for name in LEARNED if learning.recipe(name).teachers]
-# A pinned model may be this run's own model/ folder, which must then stay as it is.
-COPIED = [
-    n for n in LEARNED if n not in TRAINED and learning.recipe(n).start.resolve() != (results / "model").resolve()
-]
+COPIED = [name for name in LEARNED if name not in TRAINED and not plan.is_own_model(learning.recipe(name).start)]
 
 
 def any_of(names):

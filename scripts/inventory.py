@@ -13,4 +13,5 @@ with running(snakemake) as job:
         Path(snakemake.output.parquet),
         columns=[Path(path) for path in snakemake.input.columns],
         layers=[Path(path) for path in snakemake.input.layers],
+        cores=snakemake.threads,
     )

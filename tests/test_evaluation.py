@@ -12,8 +12,10 @@ from shapely import Point, box
 from crownflow.config.settings import Evaluation
 from crownflow.errors import ConfigError, SurveyError
 from crownflow.evaluation import command
+from crownflow.evaluation import found as found_files
 from crownflow.evaluation.run import evaluate_files
 from crownflow.evaluation.scoring import evaluate
+from crownflow.inventory.export import write_inventory
 from crownflow.inventory.table import Trees
 from crownflow.survey.annotations import Annotations, read_annotations
 from crownflow.survey.frame import Frame
@@ -237,3 +239,27 @@ def test_agrees_with_the_benchmark_scorer(tmp_path, real_data, survey, distance)
     metrics = score_files(found, path, distance=distance)
     assert 0.1 < expected["f1"] < 0.9
     assert {name: metrics[name] for name in expected} == expected
+
+
+@pytest.mark.parametrize("kind", ["crowns", "points", "no plots", "far away"])
+def test_reading_only_the_trees_near_a_reference_changes_no_score(tmp_path, monkeypatch, kind):
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0, 1500, (2, 6000))
+    trees = Trees.discs(x + ORIGIN[0], y + ORIGIN[1], rng.uniform(2, 15, 6000), np.full(6000, 9.0), rng.random(6000))
+    trees.save(tmp_path / "0.npz")
+    write_inventory([tmp_path / "0.npz"], Frame(UTM), "maxima", tmp_path / "trees.gpkg", tmp_path / "trees.parquet")
+    plots = [box(250, 250, 500, 500)] + [box(1000, 750, 1100, 1000)] * (kind != "no plots")
+    stems = shapely.points(np.column_stack([x, y]) + rng.normal(0, 3, (6000, 2)))
+    stems = stems[shapely.intersects(stems, shapely.union_all(plots))]
+    layers = {"trees": table(shapely.buffer(stems, 8) if kind == "crowns" else stems), "plots": table(plots)}
+    if kind == "far away":
+        layers = {name: table(layer.translate(5000)) for name, layer in layers.items()}
+    if kind == "no plots":
+        del layers["plots"]
+    truth = save(tmp_path / "reference.gpkg", FEET, **layers)
+    whole = score_files(tmp_path / "trees.gpkg", truth)
+    monkeypatch.setattr(found_files, "MANY_TREES", 100)
+    assert score_files(tmp_path / "trees.gpkg", truth) == whole
+    assert (whole["hits"] > 50) == (kind != "far away")
+    ground = gpd.read_file(truth, layer="trees")
+    assert len(found_files.read_found(tmp_path / "trees.gpkg", ground, 6, prefer_crowns=False).trees) < 4000

@@ -12,6 +12,7 @@ import shapely
 from crownflow.inventory import export, wkb
 from crownflow.inventory.table import DIRECTIONS, RAYS, Trees
 from crownflow.survey.frame import Frame
+from crownflow.survey.grid import Bounds
 
 UTM = Frame("EPSG:32611")
 COLUMNS = [
@@ -34,12 +35,12 @@ def some_trees(count, seed=0):
     return Trees(x, y, rng.uniform(2, 40, count).astype(np.float32), rng.random(count), outline)
 
 
-def exported(folder, tables, frame=UTM):
+def exported(folder, tables, frame=UTM, cores=1):
     parts = [folder / f"{index}.npz" for index in range(len(tables))]
     for trees, path in zip(tables, parts):
         trees.save(path)
     gpkg, parquet = folder / "trees.gpkg", folder / "trees.parquet"
-    assert export.write_inventory(parts, frame, "maxima", gpkg, parquet) == sum(map(len, tables))
+    assert export.write_inventory(parts, frame, "maxima", gpkg, parquet, cores=cores) == sum(map(len, tables))
     return gpkg, parquet
 
 
@@ -89,6 +90,34 @@ def test_layers_have_a_full_spatial_index_and_files_a_version(tmp_path):
         assert database.execute("SELECT count(*) FROM rtree_crowns_geom").fetchone() == (200,)
     assert pyogrio.read_info(gpkg, layer="trees")["layer_metadata"]["crownflow_format"] == "1"
     assert pq.read_schema(parquet).metadata[b"crownflow_format"] == b"1"
+
+
+@pytest.mark.parametrize("cores", [1, 3])
+def test_the_layer_that_was_written_apart_can_be_searched_and_edited(tmp_path, cores):
+    trees = some_trees(5000)
+    gpkg, parquet = exported(tmp_path, [trees], cores=cores)
+    assert pq.read_metadata(parquet).num_rows == 5000
+    info = pyogrio.read_info(gpkg, layer="trees")
+    assert info["features"] == 5000
+    np.testing.assert_allclose(info["total_bounds"], [trees.x.min(), trees.y.min(), trees.x.max(), trees.y.max()])
+    box = Bounds(300_200, 4_100_300, 300_400, 4_100_700)
+    added = geopandas.GeoDataFrame({"tree_id": [7]}, geometry=[shapely.Point(box.centre)], crs=UTM.crs)
+    pyogrio.write_dataframe(added, gpkg, layer="trees", append=True)
+    found = pyogrio.read_dataframe(gpkg, layer="trees", bbox=tuple(box))
+    assert set(found.tree_id) == {7, *trees.tree_id[box.holds(trees.x, trees.y)]}
+    with closing(sqlite3.connect(gpkg)) as database:
+        assert database.execute("SELECT rtreecheck('rtree_trees_geom')").fetchone() == ("ok",)
+        assert database.execute("PRAGMA integrity_check").fetchone() == ("ok",)
+
+
+def test_a_failure_on_another_core_leaves_no_file(tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(export, "_write_parquet", full_disk)
+    with pytest.raises(OSError, match="No space left"):
+        exported(tmp_path, [some_trees(5)], cores=3)
+    assert [path.name for path in tmp_path.iterdir()] == ["0.npz"]
 
 
 @pytest.mark.parametrize("tables", [[], [Trees.empty()]])

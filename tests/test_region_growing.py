@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from crownflow.config.dome import RegionGrowing
+from crownflow.config.methods import RegionGrowing
 from crownflow.detectors.region_growing import detect, grow_regions
 from crownflow.layers.store import Layers
 from crownflow.survey.grid import Bounds, Grid

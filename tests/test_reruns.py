@@ -13,7 +13,7 @@ import laspy
 import numpy as np
 import pytest
 from geopandas.testing import assert_geodataframe_equal
-from running import read_metrics, read_trees, run
+from running import crownflow, read_metrics, read_trees, run
 
 from crownflow.survey.grid import Bounds
 from crownflow.survey.tiling import batches
@@ -119,3 +119,10 @@ def test_a_county_is_planned_in_few_jobs_that_hold_each_tile_once():
     jobs = batches([Bounds(400_000, 5_000_000, 500_000, 5_100_000)], 1000)
     names = [tile.name for tiles in jobs.values() for tile in tiles]
     assert len(jobs) <= 500 and len(names) == len(set(names)) == 10_000
+
+
+def test_the_scheduler_rests_while_jobs_run(done, tmp_path):
+    """With Snakemake's default limit on jobs a second, each finished job added idle rounds for the rest of the run."""
+    log = crownflow("run", done[0], "--results", tmp_path, "-c", 2, *PINNED, "--job-logs", "--verbose").stderr
+    jobs, rounds = log.count("Finished jobid"), log.count("Resources before job selection")
+    assert 0 < rounds <= jobs + 1

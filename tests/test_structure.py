@@ -7,19 +7,8 @@ from running import ROOT
 PACKAGE = ROOT / "src" / "crownflow"
 # A part imports only from the parts before it. The tree table is the type that they share.
 ORDER = [
-    *(
-        "errors",
-        "files",
-        "text",
-        "usage",
-        "config",
-        "survey",
-        "inventory.table",
-        "layers",
-        "inventory",
-        "evaluation",
-        "demo",
-    ),
+    *("errors", "files", "forking", "text", "usage"),
+    *("config", "survey", "inventory.table", "layers", "inventory", "evaluation", "demo"),
     *("learning", "detectors", "filtering", "species", "report", "exporting", "planning"),
     *("inspection", "suggest", "comparison", "api", "cli", "__init__"),
 ]

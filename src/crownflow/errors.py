@@ -1,5 +1,7 @@
 """Errors that a user can mend. Each message names the file or setting, the cause and the remedy."""
 
+INFLATED = "THE SCORES ARE TOO HIGH"  # begins the warning that a model is scored on ground that it learned from
+
 
 class CrownflowError(Exception):
     """Base of every error that is shown without a traceback."""

@@ -21,19 +21,25 @@ def remove(path: Path) -> None:
 
 
 @contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a hidden sibling path, and move it to `path` if the block succeeds."""
-    final = Path(path)
-    final.parent.mkdir(parents=True, exist_ok=True)
-    draft = final.with_name(f".{final.stem}.{os.getpid()}.draft{final.suffix}")
+def draft_of(path: Path) -> Iterator[Path]:
+    """Yield a hidden sibling path, which is removed afterwards, or by the next run after a kill."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.stem}.{os.getpid()}.draft{path.suffix}")
     remove(draft)
     try:
+        yield draft
+    finally:
+        remove(draft)
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a draft, and move it to `path` if the block succeeds."""
+    with draft_of(final := Path(path)) as draft:
         yield draft
         if draft.is_dir():
             remove(final)
         draft.replace(final)
-    finally:
-        remove(draft)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Time and memory by stage, from the last line of each job's log."""
 
+import os
 import re
 import resource
 import sys
@@ -25,8 +26,8 @@ def _peak_megabytes() -> float:
 
 
 def usage_line(seconds: float) -> str:
-    used = resource.getrusage(resource.RUSAGE_SELF)
-    return f"Done: {seconds:.2f} s of work, {used.ru_utime + used.ru_stime:.2f} s of CPU, {_peak_megabytes():.0f} MB"
+    cpu_seconds = sum(os.times()[:4])  # with the processes that it started
+    return f"Done: {seconds:.2f} s of work, {cpu_seconds:.2f} s of CPU, {_peak_megabytes():.0f} MB"
 
 
 def usage_by_stage(logs: Path, since: float = 0) -> dict[str, Usage]:

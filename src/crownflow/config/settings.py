@@ -6,8 +6,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
 from crownflow.config.classifier import Classifier
 from crownflow.config.cnn_filter import CnnFilter
-from crownflow.config.dome import Dome, RegionGrowing
-from crownflow.config.methods import Fusion, Maxima, Silva, Tophat
+from crownflow.config.dome import Dome
+from crownflow.config.methods import Fusion, Maxima, RegionGrowing, Silva, Tophat
 from crownflow.config.retinanet import Retinanet
 from crownflow.config.section import Section, Switch, Text, setting
 from crownflow.config.streets import Rows, Street

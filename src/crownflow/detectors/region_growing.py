@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 from scipy import ndimage
 
-from crownflow.config.dome import RegionGrowing
+from crownflow.config.methods import RegionGrowing
 from crownflow.inventory.table import Trees
 from crownflow.layers.crowns import crowns_from_labels, smooth
 from crownflow.layers.store import Layers

@@ -2,13 +2,12 @@
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 from skimage.morphology import disk, reconstruction
 
 from crownflow.config.methods import Tophat
 from crownflow.detectors.maxima import canopy_surface, grow_crowns
 from crownflow.inventory.table import Trees
-from crownflow.layers.crowns import local_maxima
+from crownflow.layers.crowns import local_maxima, standing_apart
 from crownflow.layers.store import Layers
 
 
@@ -25,9 +24,7 @@ def find_tops(layers: Layers, surface: np.ndarray, settings: Tophat) -> np.ndarr
     cells = tuple(tops.T)
     bare = ~np.isnan(layers["ndvi"][cells]) & (layers["green"][cells] == 0)
     tops = tops[(layers["chm"][cells] >= settings.min_height) & ~bare]
-    # Tops come highest first, so the second of a close pair is the lower.
-    pairs = KDTree(tops).query_pairs(settings.suppression / layers.grid.pixel, output_type="ndarray")
-    tops = np.delete(tops, pairs[:, 1], axis=0)
+    tops = tops[standing_apart(tops, settings.suppression / layers.grid.pixel)]
     return tops[np.lexsort(tops.T[::-1])]
 
 

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
-import numpy as np
 import pandas as pd
 import pyogrio
 import shapely
@@ -13,24 +12,24 @@ from pyogrio.errors import DataSourceError
 
 from crownflow.config.settings import Evaluation
 from crownflow.errors import ConfigError
+from crownflow.evaluation.found import read_found
 from crownflow.evaluation.scoring import FORMAT_VERSION, evaluate
-from crownflow.evaluation.tables import ID_COLUMNS, TreeMap, column
+from crownflow.evaluation.tables import TreeMap
 from crownflow.files import PathLike, atomic, write_json
+from crownflow.inventory.geopackage import VERSION
 from crownflow.survey.annotations import (
+    FileLayers,
     all_polygons,
     assumed_crs,
     crs_of,
     frame_of,
-    is_list,
     place,
     place_annotations,
-    read_layer,
     read_layers,
 )
 from crownflow.survey.crs import crs_name
 from crownflow.survey.frame import Frame
 from crownflow.survey.hints import NO_HINTS, Hints
-from crownflow.survey.vectors import layer_names, pick_layer
 
 
 def evaluate_files(
@@ -49,7 +48,9 @@ def evaluate_files(
     read = read_layers(reference, hints)
     trees, plots = read.trees, read.plots
     by_crowns = settings.match != "distance" and all_polygons(trees.geometry.to_numpy())
-    table, crowns, warnings = _read_found(found, prefer_crowns=by_crowns or settings.match == "crown")
+    prefer_crowns = by_crowns or settings.match == "crown"
+    stored = read_found(found, _scored_ground(read, hints), match_distance, prefer_crowns=prefer_crowns)
+    table, crowns, warnings = stored.trees, stored.crowns, stored.warnings
     truth = place_annotations(reference, read, _common_frame(trees if plots is None else plots, table), hints)
     frame, crs = truth.frame, crs_of(table)
     if crs is None:
@@ -57,6 +58,7 @@ def evaluate_files(
         warnings.append(f"{found} states no CRS, so it is taken to be in {crs_name(crs)}.")
     outlines = None if crowns is None else place(crowns, frame, found, crs).geometry.to_numpy()
     ours = TreeMap.from_table(place(table, frame, found, crs), outlines)
+    ours = replace(ours, extent=stored.extent and frame.bounds_from(crs, stored.extent))
     truth = replace(truth, warnings=(*truth.warnings, *warnings))
     try:
         result = evaluate(ours, truth, settings=settings, match_distance=match_distance, seed=seed)
@@ -89,31 +91,12 @@ def _common_frame(reference: gpd.GeoDataFrame, found: gpd.GeoDataFrame) -> Frame
     return own if own and own.crs == crs_of(reference) else frame_of(found) or own
 
 
-def _read_found(path: PathLike, *, prefer_crowns: bool) -> tuple[gpd.GeoDataFrame, gpd.GeoDataFrame | None, list[str]]:
-    """The trees, their crowns if a second layer holds them, and warnings."""
-    if is_list(path):
-        read = read_layers(path, allow_empty=True)
-        return read.trees, None, [] if read.plots is not None else read.notes
-    layer = pick_layer(path, "trees", "crowns")
-    trees = read_layer(path, layer)
-    second = next((name for name in layer_names(path) if name.lower() == "crowns" and name != layer), None)
-    if second is None or not all_polygons((crowns := read_layer(path, second)).geometry.to_numpy()):
-        return trees, None, []
-    if (order := _crown_order(trees, crowns)) is not None:
-        return trees, crowns.iloc[order], []
-    used, table = (second, crowns) if prefer_crowns else (layer, trees)
-    return table, None, [f"{path}: the layers `{layer}` and `{second}` hold different trees; only `{used}` is scored."]
-
-
-def _crown_order(trees: gpd.GeoDataFrame, crowns: gpd.GeoDataFrame) -> np.ndarray | None:
-    """The row of each tree's crown: by id, or else by position in the layer."""
-    if len(trees) != len(crowns):
-        return None
-    ours, theirs = column(trees, ID_COLUMNS), column(crowns, ID_COLUMNS)
-    if ours is None or theirs is None or not (ours.is_unique and theirs.is_unique):
-        return np.arange(len(trees))
-    order = pd.Index(theirs).get_indexer(ours)
-    return order if (order >= 0).all() else None
+def _scored_ground(read: FileLayers, hints: Hints) -> gpd.GeoDataFrame:
+    """The plots, or else the rectangle around the trees."""
+    table = read.plots
+    if table is None:
+        table = gpd.GeoDataFrame(geometry=[shapely.box(*read.trees.total_bounds)], crs=read.trees.crs)
+    return table if table.crs or not hints.crs else table.set_crs(hints.crs)
 
 
 def _write_matches(path: Path, outcomes: pd.DataFrame, frame: Frame, crs: str) -> None:
@@ -127,6 +110,6 @@ def _write_matches(path: Path, outcomes: pd.DataFrame, frame: Frame, crs: str) -
             layer="matches",
             driver="GPKG",
             geometry_type="Point",
-            dataset_options={"VERSION": "1.2"},  # older QGIS warns about newer ones
+            dataset_options=VERSION,
             layer_metadata={"format_version": str(FORMAT_VERSION)},
         )

@@ -130,9 +130,9 @@ def _coverage_warnings(
         )
     if left_out := len(reference.trees) - len(np.unique(np.concatenate(members))):
         warnings.append(f"{left_out} of the reference trees lie in no plot and are left out.")
-    if not len(found):
+    if not len(found) and not found.extent:
         return [*warnings, "No trees were found, so every reference tree is a miss."]
-    area = shapely.box(*shapely.total_bounds(found.points if found.crowns is None else found.crowns))
+    area = shapely.box(*found.extent or shapely.total_bounds(found.points if found.crowns is None else found.crowns))
     beyond = ~shapely.intersects(plots, area)
     if beyond.all():
         warnings.append("The reference does not overlap the area of the found trees. Check both files and their CRSs.")

@@ -10,6 +10,7 @@ import shapely
 
 from crownflow.inventory.table import Trees
 from crownflow.survey.annotations import all_polygons, centres
+from crownflow.survey.grid import Bounds
 
 ID_COLUMNS = ("tree_id", "treeid", "id")
 HEIGHT_COLUMNS = ("height_m", "height", "z")
@@ -27,6 +28,7 @@ class TreeMap:
     height: np.ndarray
     diameter: np.ndarray
     score: np.ndarray
+    extent: Bounds | None = None  # of the whole map, where this is a part of it
 
     def __len__(self) -> int:
         return len(self.points)

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
-import pyogrio
 
 from crownflow.files import PathLike, atomic
 from crownflow.inventory.columns import ATTRIBUTES, batch_of
+from crownflow.inventory.geopackage import write_layer
 from crownflow.inventory.table import Trees
 from crownflow.survey.frame import Frame
 
@@ -22,12 +22,5 @@ def write_rejected(files: Iterable[PathLike], frame: Frame, detector: str, path:
             yield batch_of(trees, SCHEMA, frame.unit, detector)
 
     with atomic(path) as draft:
-        pyogrio.write_arrow(
-            pa.RecordBatchReader.from_batches(SCHEMA, batches()),
-            draft,
-            layer="rejected",
-            driver="GPKG",
-            geometry_name="geometry",
-            geometry_type="Point",
-            crs=frame.crs,
-        )
+        rows = pa.RecordBatchReader.from_batches(SCHEMA, batches())
+        write_layer(draft, "rejected", rows, "geometry", "Point", frame.crs)

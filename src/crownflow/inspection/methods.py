@@ -6,10 +6,8 @@ from crownflow.config.settings import Config
 from crownflow.detectors.registry import DETECTORS
 from crownflow.errors import CrownflowError
 from crownflow.planning.choices import choose_detector, missing_layers
+from crownflow.planning.methods import check_method
 from crownflow.planning.plan import Plan
-from crownflow.planning.retinanet import check_retinanet
-from crownflow.planning.streets import check_street
-from crownflow.planning.template import check_template
 from crownflow.survey.catalogue import Survey
 
 
@@ -20,9 +18,7 @@ def verdict(name: str, config: Config, survey: Survey) -> str:
     config = config.model_copy(update={"detector": name})
     try:
         plan = Plan(config, survey, choose_detector(config, survey), None, Path())
-        plan.learning.check(plan.detector)
-        for check in (check_street, check_retinanet, check_template):
-            check(plan)
+        check_method(plan, plan.detector)
     except CrownflowError as error:
         return f"no: {str(error).removeprefix(f'{config.data}: ')}"
     if name == "auto":

@@ -2,24 +2,21 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-import pyogrio
 from pyproj import CRS
 
-from crownflow import __version__
-from crownflow.files import atomic
+from crownflow.files import atomic, draft_of
+from crownflow.forking import meanwhile
 from crownflow.inventory.columns import ATTRIBUTES, GEOMETRIES, batch_of, type_of
+from crownflow.inventory.geopackage import METADATA, copy_layers, fill_layer, write_layer
 from crownflow.inventory.parts import Parts
 from crownflow.inventory.styles import add_styles
 from crownflow.inventory.table import Trees
 from crownflow.survey.frame import Frame
 
-METADATA = {"crownflow_format": "1", "crownflow_version": __version__}
 BATCH_ROWS = 32_768
 LAYERS = {"trees": ("geometry", "Point"), "crowns": ("crown", "Polygon")}
 
@@ -46,33 +43,14 @@ def _geo_metadata(frame: Frame) -> str:
     return json.dumps({"version": "1.1.0", "primary_column": "geometry", "columns": columns})
 
 
-def _write_parquet(batches: Iterator[pa.RecordBatch], schema: pa.Schema, path: Path) -> None:
+def _write_parquet(parts: Iterable[Trees], schema: pa.Schema, frame: Frame, detector: str, path: Path) -> None:
     texts = [field.name for field in schema if field.type == pa.string()]
     attributes = [name for name in schema.names if name not in GEOMETRIES]
     with pq.ParquetWriter(
         path, schema, compression="snappy", use_dictionary=texts, write_statistics=attributes
     ) as file:
-        for batch in batches:
+        for batch in _batches(parts, schema, frame, detector):
             file.write_batch(batch)
-
-
-@contextmanager
-def _without_disk_syncs() -> Iterator[None]:
-    """SQLite would wait for the disk after every batch, to protect a draft that a failure discards anyway."""
-    option = "OGR_SQLITE_SYNCHRONOUS"
-    before = pyogrio.get_gdal_config_option(option)
-    pyogrio.set_gdal_config_options({option: False})
-    try:
-        yield
-    finally:
-        pyogrio.set_gdal_config_options({option: before})
-
-
-def _copy_layers(source: Path, target: Path) -> None:
-    for layer, kind in pyogrio.list_layers(source):
-        with pyogrio.open_arrow(source, layer=layer, use_pyarrow=True) as (about, reader):
-            place = {"geometry_name": about["geometry_name"], "geometry_type": kind, "crs": about["crs"]}
-            pyogrio.write_arrow(reader, target, layer=layer, driver="GPKG", layer_metadata=METADATA, **place)
 
 
 def write_inventory(
@@ -84,6 +62,7 @@ def write_inventory(
     *,
     columns: Sequence[Path] = (),
     layers: Sequence[Path] = (),
+    cores: int = 1,
 ) -> int:
     """Write the trees of all `files` of `Trees.save`, in their order. Returns their number.
 
@@ -92,29 +71,22 @@ def write_inventory(
     parts = Parts(files, columns)
     count, attributes = _survey_parts(parts)
     whole = pa.schema(attributes | GEOMETRIES, METADATA | {"geo": _geo_metadata(frame)})
-    with (
-        atomic(gpkg) as gpkg_draft,
-        atomic(parquet) as parquet_draft,
-        _without_disk_syncs(),
-        ThreadPoolExecutor(1) as beside,
-    ):
-        parquet_done = beside.submit(_write_parquet, _batches(parts, whole, frame, detector), whole, parquet_draft)
-        for layer, (geometry, kind) in LAYERS.items():
-            schema = pa.schema(attributes | {geometry: pa.binary()})
-            pyogrio.write_arrow(
-                pa.RecordBatchReader.from_batches(schema, _batches(parts, schema, frame, detector)),
-                gpkg_draft,
-                layer=layer,
-                driver="GPKG",
-                geometry_name=geometry,
-                geometry_type=kind,
-                crs=frame.crs,
-                layer_metadata=METADATA,
-                dataset_options={"VERSION": "1.3"},  # QGIS on GDAL before 3.7 warns of 1.4
-                layer_options={"GEOMETRY_NAME": "geom", "SPATIAL_INDEX": "YES"},
-            )
+
+    def write(path: Path, layer: str, trees: Iterable[Trees]) -> None:
+        column, kind = LAYERS[layer]
+        schema = pa.schema(attributes | {column: pa.binary()})
+        rows = pa.RecordBatchReader.from_batches(schema, _batches(trees, schema, frame, detector))
+        write_layer(path, layer, rows, column, kind, frame.crs)
+
+    with atomic(gpkg) as gpkg_draft, atomic(parquet) as parquet_draft, draft_of(gpkg.with_stem("points")) as points:
+        write(gpkg_draft, "trees", [])  # first, since readers take the first layer by default
+        with (
+            meanwhile(lambda: write(points, "trees", parts), fork=cores > 1),
+            meanwhile(lambda: _write_parquet(parts, whole, frame, detector, parquet_draft), fork=cores > 1),
+        ):
+            write(gpkg_draft, "crowns", parts)
+        fill_layer(gpkg_draft, "trees", points)
         for source in layers:
-            _copy_layers(source, gpkg_draft)
+            copy_layers(source, gpkg_draft)
         add_styles(gpkg_draft)
-        parquet_done.result()
     return count

@@ -18,10 +18,6 @@ def save_columns(path: PathLike, tree_id: np.ndarray, **columns: np.ndarray) -> 
     write_arrays(path, ordered)
 
 
-def load_columns(path: PathLike) -> dict[str, np.ndarray]:
-    return read_arrays(path)
-
-
 def joined(trees: Trees, columns: dict[str, np.ndarray]) -> Trees:
     known, wanted = columns["tree_id"], trees.tree_id
     rows = np.searchsorted(known, wanted)
@@ -39,7 +35,7 @@ class Parts:
     """Can be gone through several times, and holds one batch of trees at a time."""
 
     def __init__(self, files: Sequence[Path], columns: Sequence[Path] = ()) -> None:
-        self._files, self._columns = files, [load_columns(path) for path in columns]
+        self._files, self._columns = files, [read_arrays(path) for path in columns]
 
     def __iter__(self) -> Iterator[Trees]:
         for trees in map(Trees.load, self._files):

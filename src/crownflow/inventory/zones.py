@@ -11,7 +11,7 @@ from rasterio.features import geometry_mask
 
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike, atomic
-from crownflow.inventory.export import METADATA
+from crownflow.inventory.geopackage import METADATA, VERSION
 from crownflow.inventory.nearby import NearbyTrees, crown_cells
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import UNKNOWN, Layers
@@ -122,5 +122,5 @@ def write_zones(zones: gpd.GeoDataFrame, columns: dict[str, np.ndarray], frame: 
             layer="zones",
             driver="GPKG",
             layer_metadata=METADATA,
-            dataset_options={"VERSION": "1.3"},
+            dataset_options=VERSION,
         )

@@ -66,6 +66,13 @@ def local_maxima(surface: np.ndarray, allowed: np.ndarray, radius: float, growth
     return np.column_stack((cells // surface.shape[1], cells % surface.shape[1]))
 
 
+def standing_apart(tops: np.ndarray, distance: float) -> np.ndarray:
+    """Of tops that come highest first, the indices of those with no higher one within `distance` cells."""
+    from scipy.spatial import KDTree
+
+    return np.delete(np.arange(len(tops)), KDTree(tops).query_pairs(distance, output_type="ndarray")[:, 1])
+
+
 @njit(cache=True)
 def watershed(surface: np.ndarray, canopy: np.ndarray, tops: np.ndarray) -> np.ndarray:
     """Each canopy cell's top, by flooding downwards; -1 where none reaches. One queue a level beats a heap."""

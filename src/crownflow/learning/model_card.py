@@ -33,12 +33,22 @@ class ModelCard(BaseModel):
     def changed(self, **values: Any) -> "ModelCard":
         return ModelCard(**self.model_dump() | values)
 
+    def threshold_unless(self, setting: float | None) -> float:
+        return self.threshold if setting is None else setting
+
     def write(self, folder: Path) -> None:
         write_json(folder / f"{self.method}.json", self.model_dump(), indent=None)
 
 
 def weights_path(folder: Path, method: str) -> Path:
     return folder / f"{method}.safetensors"
+
+
+def damaged_weights(folder: Path, method: str, cause: Exception) -> ModelError:
+    return ModelError(
+        f"{weights_path(folder, method)}: these weights are damaged, or are not those of {method} "
+        f"({str(cause)[:200]}). Copy the model folder again, or train again."
+    )
 
 
 def has_model(folder: Path, method: str) -> bool:

@@ -6,9 +6,8 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save
 from torch import nn
 
-from crownflow.errors import ModelError
 from crownflow.files import atomic
-from crownflow.learning.model_card import ModelCard, weights_path
+from crownflow.learning.model_card import ModelCard, damaged_weights, weights_path
 
 
 def save_model(folder: Path, network: nn.Module, card: ModelCard) -> None:
@@ -20,11 +19,7 @@ def save_model(folder: Path, network: nn.Module, card: ModelCard) -> None:
 
 
 def load_weights(folder: Path, network: nn.Module, method: str) -> None:
-    path = weights_path(folder, method)
     try:
-        network.load_state_dict(load_file(path))
+        network.load_state_dict(load_file(weights_path(folder, method)))
     except (OSError, SafetensorError, RuntimeError) as error:
-        raise ModelError(
-            f"{path}: these weights are damaged, or are not those of {method} ({str(error)[:200]}). "
-            "Copy the model folder again, or train again."
-        ) from error
+        raise damaged_weights(folder, method, error) from error

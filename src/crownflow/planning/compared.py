@@ -1,13 +1,9 @@
 """The checks on the detectors that are compared."""
 
-from dataclasses import replace
-
 from crownflow.errors import ConfigError
 from crownflow.planning.choices import choose_detector
+from crownflow.planning.methods import check_method
 from crownflow.planning.plan import Plan
-from crownflow.planning.retinanet import check_retinanet
-from crownflow.planning.streets import check_street
-from crownflow.planning.template import check_template
 
 
 def require_detectors(names: list[str] | None) -> list[str]:
@@ -21,7 +17,5 @@ def check_compared(plan: Plan) -> list[str]:
     warnings = []
     for name in plan.detectors[1:]:
         choose_detector(plan.config.model_copy(update={"detector": name}), plan.survey)
-        warnings += [f"Comparing {name}: {warning}" for warning in plan.learning.check(name)]
-        for check in (check_street, check_retinanet, check_template):
-            check(replace(plan, detector=name))
+        warnings += [f"Comparing {name}: {warning}" for warning in check_method(plan, name)]
     return warnings

@@ -1,16 +1,12 @@
 """The optional outputs: what they need, and what their jobs are told."""
 
-from contextlib import suppress
-from hashlib import sha256
 from pathlib import Path
 
-from crownflow import __version__
 from crownflow.errors import ConfigError, SurveyError
-from crownflow.files import read_json, write_json
 from crownflow.planning.plan import Plan
+from crownflow.planning.user_files import refuse_own_output, remembered
 from crownflow.survey.crs import crs_name, split_crs
 from crownflow.survey.grid import Bounds
-from crownflow.survey.header_cache import stamp
 from crownflow.survey.hints import Hints
 
 
@@ -37,18 +33,10 @@ def _read_zones(plan: Plan, path: Path) -> list[str]:
 
 
 def _check_zones(plan: Plan, path: Path) -> list[str]:
-    """The result is kept, since every cluster job plans again."""
     if not path.exists():
         raise SurveyError(f"{path}: no such file. Correct `zones`.")
-    if path.resolve() in {Path(plan.config.results, name).resolve() for name in ("zones.gpkg", "trees.gpkg")}:
-        raise ConfigError(f"{path}: this run writes that file anew. Copy it out of the results, and name the copy.")
-    known = (__version__, path, stamp(path), plan.survey.frame, plan.survey.footprints, plan.config.crs)
-    state, cache = sha256(ascii(known).encode()).hexdigest(), Path(plan.config.results, "work", "zones.json")
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return list(read_json(cache)[state])
-    notes = _read_zones(plan, path)
-    write_json(cache, {state: notes})
-    return notes
+    refuse_own_output(plan, path, "zones.gpkg", "trees.gpkg")
+    return list(remembered(plan, "zones", path, lambda: _read_zones(plan, path), plan.config.crs))
 
 
 def check_extras(plan: Plan) -> list[str]:

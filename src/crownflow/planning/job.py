@@ -2,10 +2,8 @@
 
 import ctypes
 import os
-import re
 import sys
 import time
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -13,9 +11,9 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from crownflow.errors import CrownflowError
 from crownflow.files import read_json
 from crownflow.inventory.table import Trees
+from crownflow.planning.failures import ERROR_MARK, cause_of
 from crownflow.planning.terminal import STATUS, marked
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds
@@ -28,8 +26,6 @@ if TYPE_CHECKING:
     from crownflow.layers.store import Layers
 
 WINDOW_MARGIN = 20.0  # metres
-ERROR_MARK = "\nError: "
-_DISK_FAULT = re.compile("disk I/O error|disk is full|No space left|File too large|quota exceeded", re.IGNORECASE)
 S = TypeVar("S", bound="Section")
 
 
@@ -86,19 +82,6 @@ class Job:
         return east, north
 
 
-def _cause(error: Exception) -> str:
-    if isinstance(error, CrownflowError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "The job ran out of memory. Lower `tile_size`, or run with fewer cores."
-    if _DISK_FAULT.search(str(error)):  # GDAL, SQLite and Arrow each have error classes of their own
-        return f"Cannot write the results ({error}). Free some disk space, and run the same command again."
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename or 'The results folder'}: {error.strerror}. Mend that, and run the same command again."
-    traceback.print_exception(error)
-    return f"A fault in Crownflow ({type(error).__name__}: {error}). Please report it, with the log."
-
-
 def keep_freed_memory() -> None:
     """glibc hands each large array back to the kernel, which then clears every page again for the next."""
     trim_threshold, mmap_threshold = -1, -3
@@ -120,16 +103,5 @@ def running(snakemake: Any) -> Iterator[Job]:
         yield Job(snakemake.params.job, terminal)
         print(usage_line(time.monotonic() - started))
     except Exception as error:
-        print(ERROR_MARK + _cause(error), file=sys.stderr)
+        print(ERROR_MARK + cause_of(error), file=sys.stderr)
         sys.exit(1)
-
-
-def failures(logs: Path, since: float) -> list[str]:
-    """The causes in the logs written after `since`, each once."""
-    causes = {}
-    for path in sorted(logs.rglob("*.log")):
-        if path.stat().st_mtime >= since:
-            _, mark, cause = path.read_text(encoding="utf-8", errors="replace").rpartition(ERROR_MARK)
-            if mark:
-                causes[cause.strip()] = path
-    return [f"Error: {cause}\n(log: {path})" for cause, path in causes.items()]

@@ -9,11 +9,12 @@ import numpy as np
 import shapely
 
 from crownflow.detectors.registry import DETECTORS
-from crownflow.errors import ConfigError, ModelError, SurveyError
+from crownflow.errors import INFLATED, ModelError, SurveyError
 from crownflow.files import read_json
 from crownflow.planning.mapped_trees import checked
 from crownflow.planning.plan import Plan
 from crownflow.planning.recipe import LABELS, Recipe, given_model, make_recipe
+from crownflow.planning.user_files import refuse_own_output
 from crownflow.planning.windows import Windows, label_windows, pseudo_windows
 from crownflow.survey.grid import Bounds
 from crownflow.survey.hints import Hints
@@ -72,8 +73,7 @@ class Learning:
         from crownflow.learning.label_files import read_labels
 
         path = Path(str(self.plan.config.labels))
-        if path.resolve().is_relative_to(Path(self.plan.config.results, "pseudo_labels").resolve()):
-            raise ConfigError(f"{path}: a run may write this file anew. Copy it out of the results, and name the copy.")
+        refuse_own_output(self.plan, path, "pseudo_labels")
         return read_labels(path, self.plan.survey.frame, Hints(**checked(self.plan, path).hints))
 
     @cached_property
@@ -123,7 +123,7 @@ class Learning:
             warnings += checked(plan, str(config.labels)).warnings
             if plan.reference and self._is_scored(self.labels.plots):
                 warnings.append(
-                    f"THE SCORES ARE TOO HIGH: the labels and {plan.reference.name} cover the same ground, "
+                    f"{INFLATED}: the labels and {plan.reference.name} cover the same ground, "
                     "so the model is scored on trees that it was trained on. Score it on other plots."
                 )
         if recipe.card:
@@ -131,7 +131,7 @@ class Learning:
             areas = np.array([shapely.box(*plan.survey.frame.bounds_from(LON_LAT, box)) for box in near])
             if near and plan.reference and self._is_scored(areas):
                 warnings.append(
-                    f"THE SCORES ARE TOO HIGH: the model ({Path(config.model).name}) was trained on labels that lie on "
+                    f"{INFLATED}: the model ({Path(config.model).name}) was trained on labels that lie on "
                     "the ground of the reference. Score it on other plots."
                 )
             has = plan.survey.colours | ({"height"} if plan.survey.height_kind else set())

@@ -1,23 +1,19 @@
 """The reference, the labels and the species file, read before any job so that a bad one is refused at once."""
 
-from contextlib import suppress
 from dataclasses import asdict, dataclass
-from hashlib import sha256
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from crownflow import __version__
+from crownflow.config.settings import Config
 from crownflow.errors import ConfigError, SurveyError
-from crownflow.files import read_json, write_json
+from crownflow.planning.plan import TREES_PER_M2, Plan
+from crownflow.planning.user_files import refuse_own_output, remembered
 from crownflow.survey.crs import crs_name, split_crs
 from crownflow.survey.discovery import named_in, voc_files
 from crownflow.survey.grid import Bounds
-from crownflow.survey.header_cache import stamp
 from crownflow.survey.hints import Hints
 
-if TYPE_CHECKING:
-    from crownflow.config.settings import Config
-    from crownflow.planning.plan import Plan
+BYTES_PER_SCORED_TREE = 2000
 
 
 @dataclass(frozen=True)
@@ -27,9 +23,11 @@ class Checked:
     centre: list[float]
     on_survey: bool
     crowns: bool
+    count: int
+    area: float  # square metres that it covers
 
 
-def _read(plan: "Plan", path: Path, hints: Hints) -> Checked:
+def _read(plan: Plan, path: Path, hints: Hints) -> Checked:
     import shapely
 
     from crownflow.survey.annotations import all_polygons, read_annotations
@@ -38,28 +36,24 @@ def _read(plan: "Plan", path: Path, hints: Hints) -> Checked:
     trees = read.trees.geometry.to_numpy()
     shapes = trees if read.plots is None else read.plots
     touching = shapely.STRtree(shapes).query([shapely.box(*bounds) for bounds in plan.survey.footprints])
-    centre = list(map(float, Bounds(*shapely.total_bounds(shapes)).centre))
+    extent = Bounds(*map(float, shapely.total_bounds(shapes)))
     warnings = list(read.warnings)
     if read.plots is None and (outside := len(trees) - len(set(touching[1].tolist()))):
         warnings.append(f"{path.name}: {outside} of its {len(trees)} trees lie outside the survey.")
-    return Checked(read.hints.plain(), warnings, centre, bool(touching.size), all_polygons(trees))
+    area = float(extent.area if read.plots is None else shapely.area(read.plots).sum())
+    return Checked(
+        read.hints.plain(), warnings, [*extent.centre], bool(touching.size), all_polygons(trees), len(trees), area
+    )
 
 
-def checked(plan: "Plan", file: Path | str) -> Checked:
-    """The result is kept, since every cluster job plans again."""
+def checked(plan: Plan, file: Path | str) -> Checked:
     path, survey = Path(file), plan.survey
     images = {source.path: source.crs for source in survey.of("imagery")}
     hints = Hints(images, split_crs(plan.config.crs)[0], Bounds.around(survey.footprints))
-    state = sha256(ascii((__version__, stamp(path), survey.frame, survey.footprints, hints)).encode()).hexdigest()
-    cache = Path(plan.config.results, "work", "mapped", f"{sha256(bytes(path)).hexdigest()[:12]}.json")
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return Checked(**read_json(cache)[state])
-    result = _read(plan, path, hints)
-    write_json(cache, {state: asdict(result)})
-    return result
+    return Checked(**remembered(plan, "mapped", path, lambda: asdict(_read(plan, path, hints)), hints))
 
 
-def find_reference(config: "Config") -> Path | None:
+def find_reference(config: Config) -> Path | None:
     if config.reference:
         if not Path(config.reference).exists():
             raise SurveyError(f"{config.reference}: no such file. Correct `reference`.")
@@ -72,13 +66,11 @@ def find_reference(config: "Config") -> Path | None:
     return found[0] if found else None
 
 
-def check_reference(plan: "Plan") -> list[str]:
+def check_reference(plan: Plan) -> list[str]:
     """Refuses a reference that cannot be scored against, and returns what was assumed about it."""
     if not (path := plan.reference):
         return []
-    outputs = {Path(plan.config.results, name).resolve() for name in ("trees.gpkg", "trees.parquet", "matches.gpkg")}
-    if path.resolve() in outputs:
-        raise ConfigError(f"{path}: this run writes that file anew. Copy it out of the results, and name the copy.")
+    refuse_own_output(plan, path, "trees.gpkg", "trees.parquet", "matches.gpkg")
     reference, frame = checked(plan, path), plan.survey.frame
     if not reference.on_survey:
         here, there = (
@@ -92,3 +84,9 @@ def check_reference(plan: "Plan") -> list[str]:
     if plan.config.evaluation.match == "iou" and not reference.crowns:
         raise ConfigError(f"{path}: it holds points, but `evaluation.match: iou` needs crowns. Set that to auto.")
     return reference.warnings
+
+
+def scoring_memory(plan: Plan) -> int:
+    """Megabytes for the reference and the found trees on its ground."""
+    reference = checked(plan, str(plan.reference))
+    return 1200 + round((reference.count + min(reference.area, plan.area) * TREES_PER_M2) * BYTES_PER_SCORED_TREE / 1e6)

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from crownflow.planning.learning import Learning
 
 MAX_POINTS_PER_JOB = 20_000_000
+TREES_PER_M2 = 0.025  # a dense forest
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ class Plan:
     def detectors(self) -> list[str]:
         """All that this run may be asked for."""
         return list(dict.fromkeys([self.detector, *(self.config.detectors or [])]))
+
+    def is_own_model(self, folder: Path | None) -> bool:
+        """A pinned model may be this run's own model/ folder, which no rule may then claim as its output."""
+        return folder is not None and folder.resolve() == Path(self.config.results, "model").resolve()
 
     @cached_property
     def learning(self) -> "Learning":
@@ -153,3 +158,7 @@ class Plan:
         """Megabytes for a job on the largest tile of a batch."""
         area = max(Bounds.buffer(tile.padded, CONTEXT).area for tile in self.batches[batch])
         return base + round(area / self.config.height.pixel**2 * bytes_per_cell / 1e6)
+
+    def survey_memory(self, bytes_per_tree: int, base: int) -> int:
+        """Megabytes for a job that holds a little of every tree."""
+        return base + round(self.area * TREES_PER_M2 * bytes_per_tree / 1e6)

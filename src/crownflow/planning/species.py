@@ -14,6 +14,7 @@ from crownflow.learning.model_card import fingerprint, has_model
 from crownflow.planning.mapped_trees import checked
 from crownflow.planning.plan import Plan
 from crownflow.planning.recipe import given_model
+from crownflow.planning.user_files import refuse_own_output
 from crownflow.survey.frame import Frame
 from crownflow.survey.header_cache import read_headers, stamp
 from crownflow.survey.hints import Hints
@@ -60,10 +61,7 @@ def _from_labels(plan: Plan, path: Path) -> SpeciesPlan:
 
     if not path.exists():
         raise SurveyError(f"{path}: no such file. Correct `species`.")
-    if path.resolve() in {Path(plan.config.results, name).resolve() for name in ("trees.gpkg", "trees.parquet")}:
-        raise ConfigError(
-            f"{path}: this run would write that file anew. Copy it out of the results, and name the copy."
-        )
+    refuse_own_output(plan, path, "trees.gpkg", "trees.parquet")
     hints = json.dumps(checked(plan, path).hints)
     known = _known_trees(path, stamp(path), plan.survey.frame, plan.config.classifier.column, hints)
     if not (sensor := choose_sensor(plan.survey.sources, _band_counts(plan))):

@@ -14,12 +14,10 @@ from crownflow.planning.compared import check_compared
 from crownflow.planning.extras import check_extras
 from crownflow.planning.filtering import plan_filtering
 from crownflow.planning.mapped_trees import check_reference, find_reference
+from crownflow.planning.methods import check_method
 from crownflow.planning.pdal import check_pdal
 from crownflow.planning.plan import Plan
-from crownflow.planning.retinanet import check_retinanet
 from crownflow.planning.species import plan_species
-from crownflow.planning.streets import check_street
-from crownflow.planning.template import check_template
 from crownflow.planning.terminal import say
 from crownflow.survey.catalogue import open_survey
 
@@ -61,11 +59,8 @@ def make_plan(values: Mapping[str, Any], scripts: Path) -> Plan:
     survey = open_survey(config, Path(config.results, "work", "headers.json"))
     plan = Plan(config, survey, choose_detector(config, survey), find_reference(config), scripts, list(survey.notes))
     plan.warnings.extend([GENERATED] * is_demo + check_reference(plan))
-    plan.warnings.extend(plan.learning.check(plan.detector))
+    plan.warnings.extend(check_method(plan, plan.detector))
     plan.warnings.extend(plan_species(plan).warnings)
-    check_street(plan)
-    check_retinanet(plan)
-    check_template(plan)
     plan.warnings.extend(check_compared(plan))
     plan.warnings.extend(check_extras(plan))
     plan_filtering(plan)

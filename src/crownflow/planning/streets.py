@@ -2,21 +2,12 @@
 
 from crownflow.config.section import Section
 from crownflow.config.streets import Street
-from crownflow.errors import ConfigError
 from crownflow.planning.plan import Plan
 
 
 def wants_rows(plan: Plan) -> bool:
     find = plan.config.rows.find
     return find == "on" or (find == "auto" and (bool(plan.survey.of("roads")) or plan.detector == "street"))
-
-
-def check_street(plan: Plan) -> None:
-    if plan.detector == "street" and plan.config.street.roads == "on" and not plan.survey.of("roads"):
-        raise ConfigError(
-            f"{plan.config.data or 'inputs'}: street.roads=on, but this survey has no roads. "
-            "Add roads.gpkg or an OSM extract such as roads.osm.pbf, or set street.roads=auto."
-        )
 
 
 def settled(plan: Plan, settings: Section) -> Section:

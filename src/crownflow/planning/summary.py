@@ -15,16 +15,20 @@ from crownflow.survey.holes import recorded_holes
 _TEACHERS = {PSEUDO: "pseudo-labels", LABELS: "your labels"}
 
 
-def opening(plan: Plan) -> list[str]:
+def _method(plan: Plan, name: str) -> str:
+    if not DETECTORS[name].learns:
+        return name
+    teachers = [_TEACHERS[teacher] for teacher in plan.learning.recipe(name).teachers]
+    return name + (f", trained on {' and '.join(teachers)}" if teachers else ", with its weights as they are")
+
+
+def opening(plan: Plan, *, comparing: bool = False) -> list[str]:
     files = ", ".join(f"{kind} ({count:,})" for kind, count in Counter(s.kind for s in plan.survey.sources).items())
-    method = plan.detector
-    if DETECTORS[plan.detector].learns:
-        teachers = [_TEACHERS[teacher] for teacher in plan.learning.recipe(plan.detector).teachers]
-        method += f", trained on {' and '.join(teachers)}" if teachers else ", with its weights as they are"
+    names = (comparing and plan.config.detectors) or [plan.detector]
     return [
         f"Found:    {files}",
         f"Area:     {plan.area / 10_000:,.1f} ha in {len(plan.tiles):,} tiles, {crs_name(plan.survey.frame.crs)}",
-        f"Detector: {method}",
+        *(f"Detector: {_method(plan, name)}" for name in names),
         *(f"Warning: {warning}" for warning in plan.warnings),
     ]
 

@@ -1,7 +1,6 @@
 """The report: one HTML file that needs no network."""
 
 import platform
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib import metadata
@@ -9,27 +8,21 @@ from pathlib import Path
 from typing import Any
 
 import rasterio
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from markupsafe import Markup
 from rasterio.crs import CRS
 from xstatic.pkg import leaflet
 
 from crownflow import __version__
+from crownflow.errors import INFLATED
 from crownflow.files import read_json, write_text
 from crownflow.report import charts
 from crownflow.report.facts import training_curves
 from crownflow.report.map_data import map_data
 from crownflow.report.methods import methods
 from crownflow.report.results import Matches, read_census, read_matches
-from crownflow.report.run import HECTARE, INFLATED, Run
+from crownflow.report.run import HECTARE, Run
+from crownflow.report.templates import ASSETS, inlined, template
 
-ASSETS = Path(__file__).parent / "assets"
 PACKAGES = ("snakemake", "numpy", "numba", "scipy", "scikit-image", "laspy", "rasterio", "pyogrio", "pyproj", "torch")
-
-
-def _inlined(path: Path) -> Markup:
-    """A script or style sheet of ours or Leaflet's, without the pointer to a source map that is not there."""
-    return Markup(re.sub(r"^//# sourceMappingURL=.*$", "", path.read_text(encoding="utf-8"), flags=re.MULTILINE))
 
 
 def _versions() -> dict[str, str]:
@@ -55,35 +48,13 @@ def _crs_name(crs: str) -> str:
     return f"{name} ({crs})" if crs.startswith("EPSG:") else name
 
 
-def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.1f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
-
-
-def _environment() -> Environment:
-    environment = Environment(
-        loader=FileSystemLoader(ASSETS),
-        autoescape=True,
-        extensions=["jinja2.ext.do"],
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters["number"] = lambda value, decimals=0: "–" if value is None else f"{value:,.{decimals}f}"
-    environment.filters["duration"] = _duration
-    return environment
-
-
 def write_report(run: Run, path: Path) -> None:
     census = read_census(run.results / "trees.parquet", run.frame)
     metrics = read_json(run.results / "metrics.json") if run.scored else {}
     matches = read_matches(run.results / "matches.gpkg", run.frame) if run.scored else Matches.empty()
     pr_curve = metrics.get("pr_curve") or {"recall": [], "precision": []}
     library = Path(leaflet.BASE_DIR)
-    page = _environment().get_template("page.html.j2")
-    text = page.render(
+    text = template(ASSETS / "page.html.j2").render(
         run=run,
         name=Path(str(run.settings.get("data") or "")).name,
         crs=_crs_name(run.frame.crs),
@@ -103,7 +74,7 @@ def write_report(run: Run, path: Path) -> None:
         settings=list(_flattened(run.settings)),
         versions=_versions(),
         map=map_data(run, census, matches),
-        styles=[_inlined(library / "leaflet.css"), _inlined(ASSETS / "page.css")],
-        scripts=[_inlined(library / "leaflet.js"), _inlined(ASSETS / "map.js")],
+        styles=[inlined(library / "leaflet.css"), inlined(ASSETS / "page.css")],
+        scripts=[inlined(library / "leaflet.js"), inlined(ASSETS / "map.js")],
     )
     write_text(path, text)

@@ -10,7 +10,6 @@ from crownflow.survey.tiling import Tile
 from crownflow.usage import Usage
 
 HECTARE = 10_000  # square metres
-INFLATED = "THE SCORES ARE TOO HIGH"  # begins the warning that a model is scored on ground that it learned from
 
 
 @dataclass(frozen=True)

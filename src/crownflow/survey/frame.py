@@ -53,6 +53,8 @@ class Frame:
     def geometries_from(self, crs: str, geometries: np.ndarray) -> np.ndarray:
         import shapely
 
+        if crs == self.crs and self.unit == 1:
+            return geometries
         return shapely.transform(geometries, lambda xy: np.column_stack(self.points_from(crs, xy[:, 0], xy[:, 1])))
 
     def geometries_out(self, geometries: np.ndarray) -> np.ndarray:

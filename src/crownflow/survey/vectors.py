@@ -61,23 +61,28 @@ def pick_layer(path: PathLike, *wanted: str) -> str:
 
 
 def read_table(
-    path: PathLike, layer: str, bbox: Bounds | None = None, notes: list[str] | None = None
+    path: PathLike, layer: str, mask: shapely.Geometry | None = None, notes: list[str] | None = None
 ) -> gpd.GeoDataFrame:
-    """A layer in its own CRS, with valid, flat geometry and without empty rows. Assumptions are added to `notes`."""
+    """A layer in its own CRS, with valid, flat geometry and without empty rows.
+
+    Rows that cannot touch `mask` are left out. Assumptions are added to `notes`.
+    """
     notes = [] if notes is None else notes
     with _damaged(path):
         if is_parquet(path):
             table = read_parquet_layer(path, layer)
-            table = table[shapely.intersects(table.envelope.to_numpy(), shapely.box(*bbox))] if bbox else table
+            table = table[shapely.intersects(table.envelope.to_numpy(), mask)] if mask else table
         else:
-            options = {"bbox": bbox and tuple(bbox), "force_2d": True, "on_invalid": "fix"}
+            options = {"mask": mask, "force_2d": True, "on_invalid": "fix"}
             table = pyogrio.read_dataframe(gdal_name(path), layer=layer, **options)
             notes += [f"{Path(path).name}: {LEGACY_NOTE}"] if mend_code_page(table, path) else []
     return tidy(table, path, notes)
 
 
 def tidy(table: gpd.GeoDataFrame, path: PathLike, notes: list[str]) -> gpd.GeoDataFrame:
-    geometry = shapely.force_2d(table.geometry.to_numpy())
+    geometry = table.geometry.to_numpy().copy()
+    raised = shapely.get_coordinate_dimension(geometry) > 2
+    geometry[raised] = shapely.force_2d(geometry[raised])
     broken = ~shapely.is_valid(geometry)
     geometry[broken] = shapely.make_valid(geometry[broken], method="structure", keep_collapsed=False)
     table = table.set_geometry(gpd.GeoSeries(geometry, index=table.index, crs=table.crs))
@@ -126,10 +131,10 @@ def read_vector_header(path: Path, kind: str) -> Header:
 
 def read_features(source: Source, bounds: Bounds, frame: Frame) -> gpd.GeoDataFrame:
     """The features of a survey's vector file that may touch `bounds`."""
-    native = frame.bounds_in(source.crs, bounds)
+    native = shapely.box(*frame.bounds_in(source.crs, bounds))
     if _is_osm(source.path):
         roads = _osm_roads(source.path, source.stamp)
-        table = roads.iloc[np.sort(roads.sindex.query(shapely.box(*native)))].reset_index(drop=True)
+        table = roads.iloc[np.sort(roads.sindex.query(native))].reset_index(drop=True)
     else:
         table = read_table(source.path, pick_layer(source.path, source.kind), native)
     return in_frame(table, frame, source.crs)

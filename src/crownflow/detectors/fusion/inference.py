@@ -61,7 +61,7 @@ def _trees_in(layers: Layers, grid: Grid, settings: Fusion, model: Model) -> Tre
     on_map, score = map_boxes(boxes, grid), calibrated(heat, model.card.calibration)
     x, y = centres(on_map).T
     trees = Trees(x, y, np.full(len(x), np.nan), score, star_outlines(ray_shares(planes, boxes))).fitted_to(on_map)
-    threshold = model.card.threshold if settings.threshold is None else settings.threshold
+    threshold = model.card.threshold_unless(settings.threshold)
     return trees[(score >= threshold) & seen[grid.row_col(x, y)]]
 
 

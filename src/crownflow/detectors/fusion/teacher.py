@@ -16,7 +16,7 @@ from crownflow.learning.samples import Shift, stack
 from crownflow.survey.grid import Bounds, Grid
 
 if TYPE_CHECKING:
-    from crownflow.detectors.fusion.inference import Model
+    from crownflow.learning.model import Model
 
 MIN_SCORE, SAME_TREE_IOU = 0.1, 0.3
 AGREEMENT_BONUS, HEIGHT_ALONE = 0.4, 0.55

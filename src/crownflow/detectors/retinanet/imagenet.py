@@ -6,14 +6,10 @@ from safetensors import SafetensorError, safe_open
 
 from crownflow.config.retinanet import DOWNLOAD, RANDOM, Retinanet
 from crownflow.errors import ConfigError, ModelError
+from crownflow.learning.backbones import FILE, repository
 
-FILE = "model.safetensors"
 # The last convolution of each network, which the other lacks.
 _LAST_KERNEL = {"resnet18": ("layer4.1.conv2.weight", 512), "resnet50": ("layer4.2.conv3.weight", 2048)}
-
-
-def repository(backbone: str) -> str:
-    return f"timm/{backbone}.a1_in1k"
 
 
 def _check_file(path: Path, backbone: str) -> None:

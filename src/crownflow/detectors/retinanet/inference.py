@@ -1,7 +1,6 @@
 """The trees of a tile, from RGB in overlapping windows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,8 @@ from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.learning.boxes import centres, suppress
 from crownflow.learning.device import pick_device
-from crownflow.learning.model_card import ModelCard, read_card
+from crownflow.learning.model import Model
+from crownflow.learning.model_card import read_card
 from crownflow.learning.placing import with_heights
 from crownflow.learning.samples import Shift, map_boxes
 from crownflow.survey.grid import Bounds, Grid
@@ -25,15 +25,7 @@ RIVALS = 15.0  # metres around a tile, from where a box may suppress one of the 
 SLACK = 5  # pixels beyond its own cell in which a window reports, so that no crown falls between two
 
 
-@dataclass(frozen=True)
-class Model:
-    network: CrownNetwork
-    card: ModelCard
-    pixel: float
-    shift: Shift
-
-
-def load_model(folder: Path, pixel: float, shift: Shift) -> Model:
+def load_model(folder: Path, pixel: float, shift: Shift) -> Model[CrownNetwork]:
     network = load_network(folder).to(pick_device(), memory_format=torch.channels_last)
     return Model(network, read_card(folder, METHOD), pixel, shift)
 
@@ -59,7 +51,7 @@ def _with_image(colours: np.ndarray, window: Grid) -> Grid | None:
     return Grid(window.col0 + col, window.row0 + row, cols[-1] + 1 - col, rows[-1] + 1 - row, window.pixel)
 
 
-def _boxes_on_map(layers: Layers, settings: Retinanet, model: Model) -> tuple[np.ndarray, np.ndarray]:
+def _boxes_on_map(layers: Layers, settings: Retinanet, model: Model[CrownNetwork]) -> tuple[np.ndarray, np.ndarray]:
     all_boxes, all_scores = [np.empty((0, 4))], [np.empty(0)]
     for window, cell in windows((layers.core or layers.grid.bounds).buffer(RIVALS), model.pixel, settings):
         reported = cell.pad(SLACK).bounds
@@ -75,9 +67,9 @@ def _boxes_on_map(layers: Layers, settings: Retinanet, model: Model) -> tuple[np
     return np.concatenate(all_boxes), np.concatenate(all_scores)
 
 
-def detect(layers: Layers, settings: Retinanet, model: Model) -> Trees:
+def detect(layers: Layers, settings: Retinanet, model: Model[CrownNetwork]) -> Trees:
     boxes, scores = _boxes_on_map(layers, settings, model)
-    sure = scores >= (model.card.threshold if settings.threshold is None else settings.threshold)
+    sure = scores >= model.card.threshold_unless(settings.threshold)
     boxes, scores = boxes[sure], scores[sure]
     x, y = centres(boxes).T
     trees = Trees.discs(x, y, np.ones(len(x)), np.full(len(x), np.nan), scores).fitted_to(boxes)

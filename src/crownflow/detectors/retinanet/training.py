@@ -10,11 +10,11 @@ from scipy.special import expit, logit
 from crownflow.config.retinanet import DOWNLOAD, RANDOM, Retinanet
 from crownflow.detectors.retinanet.architecture import METHOD, Architecture
 from crownflow.detectors.retinanet.decoding import MIN_SCORE, find_boxes
-from crownflow.detectors.retinanet.imagenet import find_weights, repository
+from crownflow.detectors.retinanet.imagenet import find_weights
 from crownflow.detectors.retinanet.loss import crown_loss
 from crownflow.detectors.retinanet.network import CrownNetwork, load_network
 from crownflow.errors import ModelError
-from crownflow.learning.backbones import imagenet_weights
+from crownflow.learning.backbones import imagenet_weights, repository
 from crownflow.learning.held_back import Verdicts, calibrated, split_by_plot, verdicts
 from crownflow.learning.lesson import Lesson
 from crownflow.learning.loop import Schedule, train

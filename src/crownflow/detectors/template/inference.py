@@ -62,7 +62,7 @@ def _trees_in(layers: Layers, block: Grid, settings: Template, model: Model) -> 
     boxes, score = map_boxes(boxes, grid), calibrated(fit, model.card.calibration)
     x, y = centres(boxes).round(6).T
     trees = Trees.discs(x, y, (boxes[:, 2] - boxes[:, 0]) / 2, np.full(len(x), np.nan), score)
-    threshold = model.card.threshold if settings.threshold is None else settings.threshold
+    threshold = model.card.threshold_unless(settings.threshold)
     return trees[(score >= threshold) & block.bounds.holds(x, y)]
 
 

@@ -11,10 +11,9 @@ from crownflow.detectors.template.boosting import Stumps
 from crownflow.detectors.template.classifier import GENERAL, Classifier
 from crownflow.detectors.template.features import Inputs
 from crownflow.detectors.template.matching import RADII, SIDE, Templates
-from crownflow.errors import ModelError
 from crownflow.files import atomic
 from crownflow.learning.gist import LENGTH, Scenes
-from crownflow.learning.model_card import ModelCard, read_card, weights_path
+from crownflow.learning.model_card import ModelCard, damaged_weights, read_card, weights_path
 from crownflow.learning.samples import CHANNELS, Shift
 
 METHOD = "template"
@@ -50,10 +49,7 @@ class Model:
         try:
             return cls(*_unpacked(load_file(path), card), card, pixel, shift)
         except (OSError, SafetensorError, KeyError, TypeError, ValueError) as error:
-            raise ModelError(
-                f"{path}: these weights are damaged, or are not those of {METHOD} ({str(error)[:200]}). "
-                "Copy the model folder again, or train again."
-            ) from error
+            raise damaged_weights(folder, METHOD, error) from error
 
 
 def _unpacked(arrays: dict[str, np.ndarray], card: ModelCard) -> tuple[Classifier, Templates]:

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 
 from crownflow.config.methods import Crowns
 from crownflow.config.treetop import Treetop
@@ -13,7 +12,7 @@ from crownflow.detectors.maxima import CANOPY_EDGE, canopy_surface
 from crownflow.detectors.treetop.decoding import probabilities, region_tops
 from crownflow.detectors.treetop.network import STRIDE, load_network
 from crownflow.inventory.table import Trees
-from crownflow.layers.crowns import crowns_from_labels, watershed
+from crownflow.layers.crowns import crowns_from_labels, standing_apart, watershed
 from crownflow.layers.store import Layers
 from crownflow.learning.device import pick_device
 from crownflow.learning.model import Model
@@ -50,9 +49,8 @@ def trees_at(
     tops = np.column_stack([rows[pixels[:, 0]], cols[pixels[:, 1]]])
     high = layers["chm"][tuple(tops.T)] >= max(settings.min_height, CANOPY_EDGE)
     tops, scores = tops[high], scores[high]
-    # Tops come highest first, so the second of a close pair is the lower.
-    lower = KDTree(tops).query_pairs(settings.suppression / layers.grid.pixel, output_type="ndarray")[:, 1]
-    tops, scores = np.delete(tops, lower, axis=0), np.delete(scores, lower)
+    apart = standing_apart(tops, settings.suppression / layers.grid.pixel)
+    tops, scores = tops[apart], scores[apart]
     if not len(tops):
         return Trees.empty()
     labels, reach = watershed(surface, surface > CANOPY_EDGE, tops), np.full(len(tops), CROWNS.max_radius)
@@ -71,5 +69,5 @@ def detect(layers: Layers, settings: Treetop, model: Model) -> Trees:
     whole = Grid.covering(layers.grid.bounds, model.pixel, multiple=STRIDE)
     rows, cols = _height_cells(layers, whole, model.shift)
     probability = _probability_map(layers, whole, (layers["chm"] > 0)[rows[:, None], cols], model)
-    threshold = model.card.threshold if settings.threshold is None else settings.threshold
+    threshold = model.card.threshold_unless(settings.threshold)
     return trees_at(layers, whole, probability, settings, threshold, model.shift)

@@ -1,0 +1,16 @@
+"""Keeping Snakemake's scheduler, which has one core, from setting the pace."""
+
+from typing import Any
+
+DEFAULT_RATE = (100, 1)  # jobs and seconds
+
+
+def without_idle_rounds(scheduler: Any) -> None:
+    """Lifts the default limit on jobs a second, which no flag can do. A limit that the user chose stays.
+
+    With a limit, each round of scheduling sets a timer for another. Every finished job thus adds one round a second
+    for the rest of the run, and the scheduler's work grows with the square of the number of jobs.
+    """
+    limit = getattr(scheduler, "job_rate_limiter", None)
+    if limit and (limit.max_jobs, limit.timespan) == DEFAULT_RATE:
+        scheduler.job_rate_limiter = None
