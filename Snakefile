@@ -87,7 +87,7 @@ onstart:
     lock.record(local=workflow.local_exec)
     if workflow.local_exec and not workflow.deployment_settings.deployment_method:
         warm_server.start()
-    say(*opening(plan, comparing=rules.compare.name in workflow.dag_settings.targets))
+    say(*opening(plan, comparing="compare" in workflow.dag_settings.targets))
 
 
 onsuccess:
