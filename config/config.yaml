@@ -119,6 +119,7 @@ maxima: # local maxima with watershed crowns
   min_width: 0.13 # narrowest crown, as a share of its height
   window: 2.2 # m; diameter of the search window at height 0 (the treetop paper: 2.1)
   window_growth: 0.06 # m/m; what each metre of height adds to it; 0 fixes it
+  min_prominence: 0.01 # a top that rises by less than this share of its height above a neighbour's edge joins it
 
 tophat: # top-hat by reconstruction
   min_height: 3.0 # m; lowest tree

@@ -1,5 +1,8 @@
+import os
 import sqlite3
+import subprocess
 from contextlib import closing
+from pathlib import Path
 from xml.etree import ElementTree
 
 import geopandas
@@ -149,6 +152,26 @@ def test_each_layer_has_a_default_style_that_draws_every_feature_once(tmp_path):
             drawn = sorted(row for query in queries for row in database.execute(query))
             assert drawn == sorted(database.execute(f"SELECT fid FROM {layer}"))
     assert kinds == {"trees": {"marker"}, "crowns": {"fill"}, "rows": {"line"}}
+
+
+IN_QGIS = """
+import sys
+from qgis.core import QgsApplication, QgsVectorLayer
+application = QgsApplication([], False)
+application.initQgis()
+for name in ("trees", "crowns"):
+    layer = QgsVectorLayer(f"{sys.argv[1]}|layername={name}", name, "ogr")
+    indexed = layer.hasSpatialIndex() == layer.SpatialIndexPresent
+    print(layer.featureCount(), indexed, layer.renderer().legendSymbolItems()[0].label())
+"""
+
+
+@pytest.mark.skipif(not Path("/usr/lib/python3/dist-packages/qgis").exists(), reason="python3-qgis is not installed")
+def test_qgis_opens_each_layer_with_its_style_and_its_index(tmp_path):
+    gpkg, _ = exported(tmp_path, [some_trees(30)])
+    environment = os.environ | {"QT_QPA_PLATFORM": "offscreen", "HOME": str(tmp_path)}
+    shown = subprocess.run(["/usr/bin/python3", "-c", IN_QGIS, gpkg], env=environment, capture_output=True, text=True)
+    assert shown.stdout.splitlines() == ["30 True Under 5 m"] * 2, shown.stderr
 
 
 def test_wkb_agrees_with_shapely_and_reads_back():

@@ -59,3 +59,12 @@ def test_confident_pseudo_labels_are_the_right_ones(demo_layers, demo_truth, mod
 def test_a_treeless_survey_keeps_the_starting_model(tmp_path):
     fit(Lesson(tmp_path, SHIPPED), Fusion())
     assert weights_path(tmp_path, "fusion").read_bytes() == weights_path(SHIPPED, "fusion").read_bytes()
+
+
+def test_of_two_equal_peaks_the_larger_crown_scores_higher():
+    boxes = np.array([[3, 3, 15, 15], [21, 21, 61, 61]], np.float32)
+    planes = targets(Crop(None, np.ones((64, 64), bool), np.zeros((64, 64)), boxes, np.ones((2, 2)), 0.2))
+    planes[0] *= 0.3
+    found, scores = find_boxes(planes[[0, 2, 3, 4, 5, 7]])
+    small, large = scores[np.argsort(found[:, 0])]
+    assert 0 < small < 0.3 < large < 1

@@ -4,7 +4,9 @@ import shapely
 from scipy import ndimage
 from skimage.segmentation import watershed as reference_watershed
 
+from crownflow.config.methods import Maxima
 from crownflow.config.settings import Config
+from crownflow.detectors import maxima
 from crownflow.detectors.registry import DETECTORS
 from crownflow.layers.crowns import local_maxima, smooth, watershed
 from crownflow.layers.store import Layers
@@ -86,3 +88,14 @@ def test_a_tile_with_its_halo_gives_the_trees_of_the_whole(name):
     first, second = (trees[core.bounds.holds(trees.x, trees.y)] for trees in (first, second))
     assert len(first) > 10
     np.testing.assert_allclose(first.corners, second.corners, atol=1e-3)
+
+
+@pytest.mark.parametrize(("dip", "count"), [(0.1, 1), (0.5, 3)])
+def test_bumps_on_one_crown_join_its_highest(dip, count):
+    rows, cols = np.indices(GRID.shape)
+    ridge = np.interp(cols, [20, 30, 36, 42, 48, 54, 64], [0, 20, 20 - dip, 20.5, 20.5 - dip, 21, 0])
+    chm = ridge * np.clip(1 - ((rows - 50) / 12) ** 2, 0, 1)
+    trees = maxima.detect(Layers(GRID, {"chm": chm.astype(np.float32)}), Maxima(smoothing=0, min_width=0))
+    assert len(trees) == count
+    if count == 1:
+        assert trees.height[0] == 21 and shapely.contains_xy(shapely.polygons(trees.corners[0]), *GRID.xy(50, 30))

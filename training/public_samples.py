@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 
 from crownflow.config.loading import load_config
+from crownflow.config.methods import Maxima
 from crownflow.config.settings import Config, Masks
 from crownflow.demo.writing import write_demo
 from crownflow.detectors import maxima
@@ -59,7 +60,7 @@ def _model_labelled(folder: Path, pixel: float) -> Iterator[Sample | None]:
     survey = open_survey(load_config({"data": folder, "bands": "nir,red,green"}))
     bounds = survey.of("chm")[0].bounds
     layers = _layers(survey, bounds.snap(1))
-    trees = maxima.detect(layers, Config().maxima.model_copy(update={"smoothing": 0.8, "window": 3.0}))
+    trees = maxima.detect(layers, Maxima(smoothing=0.8, window=3.0, min_prominence=0))
     labels = Labels(
         shapely.polygons(trees.corners), np.ones(len(trees)), np.array([shapely.box(*bounds)]), np.empty(0, object)
     )

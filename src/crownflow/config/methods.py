@@ -14,9 +14,15 @@ class Crowns(Section):
     min_width: float = setting(0.13, "narrowest crown, as a share of its height", ge=0)
 
 
-class Maxima(Crowns):
+class Windows(Crowns):
     window: float = setting(2.2, "m; diameter of the search window at height 0 (the treetop paper: 2.1)", gt=0, le=20)
     window_growth: float = setting(0.06, "m/m; what each metre of height adds to it; 0 fixes it", ge=0, le=1)
+
+
+class Maxima(Windows):
+    min_prominence: float = setting(
+        0.01, "a top that rises by less than this share of its height above a neighbour's edge joins it", ge=0, lt=1
+    )
 
 
 class Tophat(Crowns):
@@ -25,7 +31,7 @@ class Tophat(Crowns):
     suppression: float = setting(2.0, "m; of two tops nearer than this, the lower goes", ge=0, le=20)
 
 
-class Silva(Maxima):
+class Silva(Windows):
     crown_floor: float = setting(0.3, "cells below this share of the top's height are dropped", ge=0, lt=1)
     crown_factor: float = setting(0.6, "widest crown diameter, as a share of the tree's height", gt=0)
 

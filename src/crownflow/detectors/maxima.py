@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from crownflow.config.methods import Crowns, Maxima
+from crownflow.config.methods import Crowns, Maxima, Windows
 from crownflow.inventory.table import Trees
-from crownflow.layers.crowns import crowns_from_labels, local_maxima, smooth, watershed
+from crownflow.layers.crowns import crowns_from_labels, join_low_tops, local_maxima, smooth, watershed
 from crownflow.layers.store import Layers
 
 CANOPY_EDGE = 0.2  # metres of the smoothed surface
@@ -14,7 +14,7 @@ def canopy_surface(layers: Layers, settings: Crowns) -> np.ndarray:
     return smooth(layers["chm"], max(settings.smoothing, layers.coarse_pixel), layers.grid)
 
 
-def find_tops(layers: Layers, surface: np.ndarray, settings: Maxima) -> np.ndarray:
+def find_tops(layers: Layers, surface: np.ndarray, settings: Windows) -> np.ndarray:
     to_cells = 0.5 / layers.grid.pixel
     window = max(settings.window, 3 * layers.coarse_pixel)
     allowed = layers["chm"] >= max(settings.min_height, CANOPY_EDGE)
@@ -26,8 +26,12 @@ def plausible(trees: Trees, settings: Crowns) -> Trees:
     return trees[(trees.area >= settings.min_area) & (trees.diameter >= settings.min_width * trees.height)]
 
 
-def grow_crowns(layers: Layers, surface: np.ndarray, tops: np.ndarray, settings: Crowns) -> Trees:
+def grow_crowns(
+    layers: Layers, surface: np.ndarray, tops: np.ndarray, settings: Crowns, prominence: float = 0
+) -> Trees:
     labels = watershed(surface, surface > CANOPY_EDGE, tops)
+    if prominence:
+        labels, tops = join_low_tops(labels, surface, tops, prominence)
     reach = np.full(len(tops), settings.max_radius)
     trees = crowns_from_labels(labels, tops, layers["chm"], surface, layers.grid, settings.crown_floor, reach)
     return plausible(trees, settings)
@@ -35,4 +39,4 @@ def grow_crowns(layers: Layers, surface: np.ndarray, tops: np.ndarray, settings:
 
 def detect(layers: Layers, settings: Maxima) -> Trees:
     surface = canopy_surface(layers, settings)
-    return grow_crowns(layers, surface, find_tops(layers, surface, settings), settings)
+    return grow_crowns(layers, surface, find_tops(layers, surface, settings), settings, settings.min_prominence)

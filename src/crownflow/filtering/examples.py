@@ -53,7 +53,8 @@ def candidates(layers: Layers, surfaces: Sequence[str] = ("nhm",)) -> Trees:
     """Local maxima of the named layers. On `nhm` the roofs are still there."""
     from crownflow.detectors import maxima
 
-    found = Trees.join([maxima.detect(replace(layers, arrays={"chm": layers[name]}), Maxima()) for name in surfaces])
+    rule = Maxima(min_prominence=0)  # roofs are flat, and all their tops are wanted
+    found = Trees.join([maxima.detect(replace(layers, arrays={"chm": layers[name]}), rule) for name in surfaces])
     found = found[np.unique(found.tree_id, return_index=True)[1]]
     return found[layers.core.holds(found.x, found.y)] if layers.core else found
 

@@ -109,6 +109,34 @@ def watershed(surface: np.ndarray, canopy: np.ndarray, tops: np.ndarray) -> np.n
 
 
 @njit(cache=True)
+def _across_saddles(labels: np.ndarray, surface: np.ndarray, height: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """For each crown, the higher crown beyond its highest saddle above `least`; itself if there is none."""
+    saddle, owner = least.copy(), np.arange(len(height))
+    for row in range(labels.shape[0]):
+        for col in range(labels.shape[1]):
+            for r, c in ((max(row - 1, 0), col), (row, max(col - 1, 0))):
+                first, second = min(labels[row, col], labels[r, c]), max(labels[row, col], labels[r, c])
+                if 0 <= first < second:
+                    low = first if height[first] < height[second] else second
+                    level = min(surface[row, col], surface[r, c])
+                    if level > saddle[low]:
+                        saddle[low], owner[low] = level, first + second - low
+    return owner
+
+
+def join_low_tops(
+    labels: np.ndarray, surface: np.ndarray, tops: np.ndarray, prominence: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Labels and tops, less each top that rises by under `prominence` of its height above a saddle to a higher one."""
+    height = surface[tuple(tops.T)]
+    owner = _across_saddles(labels, surface, height, height * np.float32(1 - prominence))
+    stays = owner == np.arange(len(tops))
+    while (owner != owner[owner]).any():
+        owner = owner[owner]
+    return np.append((np.cumsum(stays) - 1)[owner], -1).astype(labels.dtype)[labels], tops[stays]
+
+
+@njit(cache=True)
 def _measure(
     labels: np.ndarray, surface: np.ndarray, tops: np.ndarray, floor: np.ndarray, reach: np.ndarray
 ) -> np.ndarray:

@@ -7,11 +7,13 @@ from torch.nn import functional
 
 from crownflow.detectors.fusion.network import COVER, HEAT, MULTIPLE, SIDES, STRIDE
 from crownflow.inventory.table import DIRECTIONS
-from crownflow.learning.boxes import suppress
+from crownflow.learning.boxes import areas, suppress
 from crownflow.learning.device import mixed_precision
 
 MIN_HEAT = 0.1
 MAX_IOU, MAX_INSIDE = 0.35, 0.75
+# A large crown's centre is less certain, which spreads its heat and lowers its peak. Its odds make up for that.
+TYPICAL_SIDE, SIZE_POWER = 20, 0.9  # pixels
 # Each view is the axes that it flips, and its zoom. Seen from further away, a large crown gets one centre.
 _VIEWS = [((), 1), ((2, 3), 2 / 3), ((2,), 1), ((3,), 2 / 3)]
 MAX_ZOOMED_PIXEL = 0.35  # metres; coarser views lose the small trees
@@ -45,17 +47,23 @@ def predict(network: nn.Module, values: np.ndarray, pixel: float, views: int = 1
     return total.numpy()
 
 
-def find_boxes(planes: np.ndarray, min_heat: float = MIN_HEAT) -> tuple[np.ndarray, np.ndarray]:
-    """Boxes in input pixels at the peaks of the heat, and that heat."""
+def _scores(heat: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    weighted = heat * (np.sqrt(areas(boxes)) / TYPICAL_SIDE).clip(0.3, 2.5) ** SIZE_POWER
+    return weighted / (weighted + 1 - heat)
+
+
+def find_boxes(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Boxes in input pixels at the peaks of the heat, and their scores."""
     heat = planes[HEAT]
     peaks = functional.max_pool2d(torch.tensor(heat)[None], 3, 1, 1)[0].numpy() == heat
-    row, col = np.nonzero(peaks & (heat >= min_heat))
+    row, col = np.nonzero(peaks & (heat >= MIN_HEAT))
     down, across = np.mgrid[-1:2, -1:2].reshape(2, -1)
     rows, cols = (row[:, None] + down).clip(0, heat.shape[0] - 1), (col[:, None] + across).clip(0, heat.shape[1] - 1)
     # The cells around a peak vote on its box.
     votes = (np.stack([cols, rows] * 2) + 0.5) * STRIDE + planes[SIDES][:, rows, cols] * [[[-1]], [[-1]], [[1]], [[1]]]
     weights = heat[rows, cols] ** 2
-    boxes, scores = ((votes * weights).sum(axis=2) / weights.sum(axis=1)).T, heat[row, col].astype(np.float64)
+    boxes = ((votes * weights).sum(axis=2) / weights.sum(axis=1)).T
+    scores = _scores(heat[row, col].astype(np.float64), boxes)
     kept = suppress(boxes, scores, MAX_IOU, MAX_INSIDE)
     return boxes[kept], scores[kept]
 
