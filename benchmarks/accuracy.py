@@ -1,7 +1,7 @@
 """The accuracy table. Every figure is a run of the workflow, scored by the independent scorer.
 
 No plot is scored by weights that saw its labels. Missing models are trained first, which takes about two hours on
-one core. Name rows to remake only those: height, folds, towns, scratch, left-out, adapted, tuned.
+one core. Name rows to remake only those: height, folds, folds-adapted, towns, scratch, left-out, adapted, tuned.
 """
 
 import json
@@ -18,7 +18,7 @@ FOLDS = 3
 arguments = parser(__doc__)
 arguments.add_argument("rows", nargs="*")
 arguments.add_argument("--cores", type=int, default=2)
-arguments.add_argument("--sites", nargs="+", default=LIDAR_SITES, help="for left-out and adapted")
+arguments.add_argument("--sites", nargs="+", default=LIDAR_SITES, help="for the rows with LiDAR and imagery")
 OPTIONS = arguments.parse_args()
 DATA, WORK = OPTIONS.data, OPTIONS.work
 
@@ -69,6 +69,15 @@ def folds() -> None:
         show(f"{site}, cross-validated by plot", parts)
 
 
+def folds_adapted() -> None:
+    for site in OPTIONS.sites:
+        parts = (
+            scored(site, plots_of(site, k, held=True), model=model(f"fold-{k}"), fusion={"adapt": "on"})
+            for k in range(FOLDS)
+        )
+        show(f"{site}, cross-validated by plot, adapted", parts)
+
+
 def towns() -> None:
     show("socal-val, shipped weights", [scored("socal-val")])
 
@@ -97,7 +106,8 @@ def tuned() -> None:
 
 
 if __name__ == "__main__":
-    rows = {row.__name__.replace("_", "-"): row for row in (height, folds, towns, scratch, left_out, adapted, tuned)}
+    every = (height, folds, folds_adapted, towns, scratch, left_out, adapted, tuned)
+    rows = {row.__name__.replace("_", "-"): row for row in every}
     print("| Case | Precision | Recall | F1 |\n|---|---|---|---|")
     for name in OPTIONS.rows or rows:
         rows[name]()

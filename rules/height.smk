@@ -6,6 +6,7 @@ rule reduce_lidar:
         OUT + "work/points/{group}.zip",
     log:
         OUT + "logs/reduce_lidar/{group}.log",
+    threads: lambda w: plan.decoding_threads(w.group)
     resources:
         mem_mb=lambda w, attempt: 1000 * attempt,
         runtime=lambda w, attempt: (10 + sum(s.count for s in plan.lidar_groups[w.group]) // 10**7) * attempt,

@@ -1,3 +1,7 @@
+from crownflow.planning.warm_start import hand_over
+
+hand_over()
+
 from pathlib import Path
 
 from crownflow.filtering.judging import judge_from, sift_tiles

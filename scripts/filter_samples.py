@@ -1,3 +1,7 @@
+from crownflow.planning.warm_start import hand_over
+
+hand_over()
+
 from crownflow.filtering.examples import Examples, find_examples
 from crownflow.planning.job import running
 

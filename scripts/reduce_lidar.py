@@ -8,4 +8,4 @@ from crownflow.survey.piping import piped_sources
 
 with running(snakemake) as job:
     sources = piped_sources(job.sources, snakemake.input[0]) if job["piped"] else job.sources
-    reduce_lidar(sources, job.frame, job["pixel"], snakemake.output[0])
+    reduce_lidar(sources, job.frame, job["pixel"], snakemake.output[0], snakemake.threads)

@@ -28,13 +28,13 @@ def points():
     return scan(SCENE, make_surfaces(SCENE))
 
 
-def reduced(folder, *clouds):
+def reduced(folder, *clouds, threads=1):
     for number, cloud in enumerate(clouds):
         write_points(folder / "lidar" / f"{number}.laz", cloud)
     survey = open_survey(load_config({"data": folder}))
     paths = [folder / f"{number}.zip" for number in range(len(clouds))]
     for source, path in zip(survey.sources, paths):
-        reduce_lidar([source], survey.frame, 0.5, path)
+        reduce_lidar([source], survey.frame, 0.5, path, threads)
     return read_point_grids(paths, GRID)
 
 
@@ -98,3 +98,11 @@ def test_pits_are_filled_and_clearings_stay():
     canopy[3, 3] = canopy[10:16, 10:16] = 0
     filled = fill_gaps(empty_pits(canopy, 2.0), 2)
     assert filled[3, 3] == 15 and (filled[10:16, 10:16] == 0).all()
+
+
+def test_decoding_on_several_threads_gives_the_same_grids(points, tmp_path, monkeypatch):
+    monkeypatch.setenv("RAYON_NUM_THREADS", "1")  # so that it is put back
+    several_chunks = np.tile(points, 3)
+    one, three = (reduced(tmp_path / str(threads), several_chunks, threads=threads) for threads in (1, 3))
+    assert one.count.sum() > 100_000
+    np.testing.assert_equal(vars(one), vars(three))

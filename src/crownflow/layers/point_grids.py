@@ -72,7 +72,7 @@ def _add_points(blocks: dict[tuple[int, int], np.ndarray], points: "Points", pix
         yield None
 
 
-def reduce_lidar(sources: list[Source], frame: Frame, pixel: float, path: PathLike) -> None:
+def reduce_lidar(sources: list[Source], frame: Frame, pixel: float, path: PathLike, threads: int = 1) -> None:
     from crownflow.survey.points import WrongBoundsError, read_points
 
     blocks: dict[tuple[int, int], np.ndarray] = {}
@@ -89,7 +89,7 @@ def reduce_lidar(sources: list[Source], frame: Frame, pixel: float, path: PathLi
         for source in sources:
             ground, before = 0, len(archive.filelist)
             try:
-                for points in read_points(source, frame):
+                for points in read_points(source, frame, threads):
                     ground += int(np.count_nonzero(points.classification == GROUND_CLASS))
                     for _ in _add_points(blocks, points, pixel):
                         if len(blocks) > MAX_OPEN_BLOCKS:

@@ -154,6 +154,10 @@ class Plan:
         """The batch's share of the cores, so that a survey of one tile uses them too."""
         return max(1, min(8, round(cores * self._area_of(batch) / self.area)))
 
+    def decoding_threads(self, group: str) -> int:
+        """A very large file would keep all tiles waiting for one core."""
+        return max(1, min(5, max(source.count for source in self.lidar_groups[group]) // MAX_POINTS_PER_JOB))
+
     def memory(self, batch: str, bytes_per_cell: int, base: int = 800) -> int:
         """Megabytes for a job on the largest tile of a batch."""
         area = max(Bounds.buffer(tile.padded, CONTEXT).area for tile in self.batches[batch])

@@ -1,5 +1,6 @@
 """Reading LiDAR points in chunks, in metres and without noise."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -48,10 +49,18 @@ def damaged_lidar(path: PathLike) -> Iterator[None]:
         ) from error
 
 
-def read_chunks(path: PathLike) -> Iterator[laspy.ScaleAwarePointRecord]:
+def _backends(threads: int) -> list[laspy.LazBackend]:
+    """Snakemake shares out the cores. Only files with a table of chunks can be decoded in parallel."""
+    if threads == 1:
+        return [laspy.LazBackend.Lazrs]
+    os.environ["RAYON_NUM_THREADS"] = str(threads)
+    return [laspy.LazBackend.LazrsParallel, laspy.LazBackend.Lazrs]
+
+
+def read_chunks(path: PathLike, threads: int = 1) -> Iterator[laspy.ScaleAwarePointRecord]:
     """Every point of a file, as it is stored."""
-    # One thread: Snakemake shares out the cores. The records at the end may hold gigabytes of waveforms.
-    options = {"laz_backend": laspy.LazBackend.Lazrs, "decompression_selection": _NEEDED, "read_evlrs": False}
+    # The records at the end may hold gigabytes of waveforms.
+    options = {"laz_backend": _backends(threads), "decompression_selection": _NEEDED, "read_evlrs": False}
     with damaged_lidar(path), laspy.open(path, **options) as reader:
         count = rubbish = 0
         # A stray height that the header knows of was written on purpose.
@@ -78,9 +87,9 @@ def _refuse_outside(source: Source, outside: int) -> None:
     )
 
 
-def read_points(source: Source, frame: Frame) -> Iterator[Points]:
+def read_points(source: Source, frame: Frame, threads: int = 1) -> Iterator[Points]:
     outside = 0
-    for chunk in read_chunks(source.path):
+    for chunk in read_chunks(source.path, threads):
         classes = np.asarray(chunk.classification)
         keep = (classes != LOW_NOISE) & (classes != HIGH_NOISE) & (np.asarray(chunk.withheld) == 0)
         x, y = frame.points_from(source.crs, np.asarray(chunk.x), np.asarray(chunk.y))
