@@ -1,7 +1,7 @@
 """detector=template: its canopy against the LiDAR's, its crowns against references, and its speed against detectree.
 
-python -m venv /tmp/detectree && /tmp/detectree/bin/pip install detectree
-OMP_NUM_THREADS=1 python benchmarks/template.py DATA WORK --detectree /tmp/detectree
+python -m venv WORK/detectree && WORK/detectree/bin/pip install detectree
+OMP_NUM_THREADS=1 python benchmarks/template.py DATA WORK --detectree WORK/detectree
 """
 
 import json

@@ -49,6 +49,7 @@ def test_the_shipped_weights_use_whatever_exists(demo_layers, demo_truth, model,
 def test_confident_pseudo_labels_are_the_right_ones(demo_layers, demo_truth, model, tmp_path, with_network):
     labels = teach(demo_layers, demo_layers.grid.bounds, Fusion(), (0, 0), model if with_network else None)
     write_labels(tmp_path / "labels.gpkg", [labels], demo_layers.frame)
+    assert (tmp_path / "labels.gpkg").read_bytes()[60:64] == (10300).to_bytes(4)  # older QGIS warns of GeoPackage 1.4
     labels = read_labels(tmp_path / "labels.gpkg", demo_layers.frame)
     right = best_partners(shapely.bounds(labels.shapes), demo_truth.trees.bounds.to_numpy())[0] > 0.4
     sure = labels.confidence >= 0.5

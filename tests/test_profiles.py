@@ -64,7 +64,7 @@ def test_the_command_finds_the_profile_and_groups_many_tiles(small_demo, tmp_pat
     assert {name for name, job in jobs.items() if "gpu=1" in job} == NETWORKS
     assert all("mem_mb=" in job and re.search(r"runtime=\d", job) for job in jobs.values())
     threads = {name: int(found[1]) for name, job in jobs.items() if (found := re.search(r"threads: (\d+)", job))}
-    assert threads == {"train": 8, "predict": 4}  # Snakemake shows none where it is one
+    assert threads == {"train": 8, "predict": 4, "inventory": 3}  # Snakemake shows none where it is one
     assert set(re.findall(r"^    rule (\w+):", text, re.MULTILINE)) == jobs.keys() & profile("slurm")["groups"].keys()
 
 

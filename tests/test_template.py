@@ -15,14 +15,15 @@ from skimage.color import rgb2lab
 from crownflow.config.template import Template
 from crownflow.detectors.template.boosting import boost
 from crownflow.detectors.template.classifier import GENERAL
+from crownflow.detectors.template.entropy import LEVELS, entropy
 from crownflow.detectors.template.features import colour_spaces
-from crownflow.detectors.template.filters import LEVELS, blur, entropy
 from crownflow.detectors.template.graph_cut import UNITS, graph_cut
 from crownflow.detectors.template.inference import detect, load_model
 from crownflow.detectors.template.matching import Templates, correlations, match
 from crownflow.detectors.template.teacher import teach
 from crownflow.detectors.template.training import fit, fit_classifier
 from crownflow.errors import ConfigError, ModelError
+from crownflow.layers.blurring import blur
 from crownflow.layers.store import Layers
 from crownflow.learning.gist import Scenes
 from crownflow.learning.label_files import read_labels

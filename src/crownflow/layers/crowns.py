@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit
 
 from crownflow.inventory.table import DIRECTIONS, MIN_REACH, Trees
+from crownflow.layers.blurring import blur
 from crownflow.survey.grid import Grid
 
 DEVIATIONS = 1.9  # in a crown's radius: 2 for a disc, a little less for a ragged outline
@@ -11,34 +12,10 @@ LEVELS_PER_METRE, LEVELS = 128, 2**15
 TYPICAL_AREA = 8.0  # m²; a crown of this size scores 0.5
 
 
-@njit(cache=True)
-def _blur(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    rows, cols = values.shape
-    reach = len(kernel) // 2
-    out = np.zeros(values.shape, np.float32)
-    line = np.empty(cols + 2 * reach, np.float32)
-    for row in range(rows):
-        line[:] = 0
-        middle, target = line[reach:], out[row]
-        for tap, weight in enumerate(kernel):
-            source = values[min(max(row + tap - reach, 0), rows - 1)]
-            for col in range(cols):
-                middle[col] += weight * source[col]
-        line[:reach], line[reach + cols :] = line[reach], line[reach + cols - 1]
-        for tap, weight in enumerate(kernel):
-            source = line[tap:]
-            for col in range(cols):
-                target[col] += weight * source[col]
-    return out
-
-
 def smooth(chm: np.ndarray, sigma: float, grid: Grid) -> np.ndarray:
-    """A Gaussian of `sigma` metres, with no data as 0. Importing SciPy's would take longer than the blur."""
+    """A Gaussian of `sigma` metres, with no data as 0."""
     filled = np.nan_to_num(chm).astype(np.float32)
-    if sigma == 0:
-        return filled
-    kernel = np.exp(-0.5 * (np.arange(-grid.pixels(3 * sigma), grid.pixels(3 * sigma) + 1) * grid.pixel / sigma) ** 2)
-    return _blur(filled, (kernel / kernel.sum()).astype(np.float32))
+    return blur(filled, sigma / grid.pixel) if sigma else filled
 
 
 @njit(cache=True)

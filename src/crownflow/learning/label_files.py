@@ -8,6 +8,7 @@ import numpy as np
 import pyogrio
 
 from crownflow.files import PathLike, atomic
+from crownflow.inventory.geopackage import VERSION
 from crownflow.learning.labelling import Labels
 from crownflow.survey.annotations import place, read_annotations
 from crownflow.survey.frame import Frame
@@ -36,4 +37,12 @@ def write_labels(path: PathLike, parts: Sequence[Labels], frame: Frame) -> None:
     with atomic(path) as draft:
         for name, (shapes, columns) in layers.items():
             table = gpd.GeoDataFrame(columns, geometry=frame.geometries_out(shapes), crs=frame.crs)
-            pyogrio.write_dataframe(table, draft, name, driver="GPKG", geometry_type="Polygon", layer_metadata=about)
+            pyogrio.write_dataframe(
+                table,
+                draft,
+                name,
+                driver="GPKG",
+                geometry_type="Polygon",
+                layer_metadata=about,
+                dataset_options=VERSION,
+            )

@@ -2,7 +2,7 @@
 
 import hashlib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -11,6 +11,7 @@ from crownflow.files import read_json, write_json
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).parents[1] / "shipped"
+Shape = TypeVar("Shape", bound=BaseModel)
 
 
 class ModelCard(BaseModel):
@@ -51,6 +52,10 @@ def damaged_weights(folder: Path, method: str, cause: Exception) -> ModelError:
     )
 
 
+def _damaged_card(path: Path, cause: object) -> ModelError:
+    return ModelError(f"{path}: it is damaged ({cause}). Copy the model folder again, or train again.")
+
+
 def has_model(folder: Path, method: str) -> bool:
     return (folder / f"{method}.json").is_file()
 
@@ -71,7 +76,15 @@ def read_card(folder: Path, method: str) -> ModelCard:
         return ModelCard(**stored)
     except (ValueError, KeyError, TypeError) as error:
         cause = f"{error.errors()[0]['loc']} is wrong" if isinstance(error, ValidationError) else error
-        raise ModelError(f"{path}: it is damaged ({cause}). Copy the model folder again, or train again.") from error
+        raise _damaged_card(path, cause) from error
+
+
+def read_architecture(folder: Path, method: str, shape: type[Shape]) -> Shape:
+    try:
+        return shape(**read_card(folder, method).architecture)
+    except ValidationError as error:
+        cause = f"the architecture's {error.errors()[0]['loc'][0]} is wrong"
+        raise _damaged_card(folder / f"{method}.json", cause) from error
 
 
 def fingerprint(folder: Path, method: str) -> str:

@@ -25,7 +25,7 @@ from crownflow.learning.weights import load_weights
 from crownflow.survey.grid import Grid
 from crownflow.survey.tiling import HALO
 
-BLOCK, MARGIN = 864, 96  # pixels; beyond the margin the network sees next to nothing
+BLOCK, MARGIN = 768, 96  # pixels; beyond the margin the network sees next to nothing
 BARE_GROUND = 1.0  # metres; a block with nothing higher is skipped
 
 

@@ -4,33 +4,12 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from crownflow.learning.blocks import Block, conv, unit
+
 STRIDE = 2  # input pixels in a cell of the output
 MULTIPLE = 16  # of pixels that a side must be
 HEAT, SIDES, COVER = 0, slice(1, 5), 5  # output planes; the sides are left, top, right and bottom
 NORMALISATION = {"colour_mean": 0.45, "colour_spread": 0.225, "height_scale": 12.0, "relief_scale": 2.0}
-
-
-def _conv(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Conv2d:
-    return nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
-
-
-def _unit(inputs: int, outputs: int, size: int = 3) -> nn.Sequential:
-    return nn.Sequential(_conv(inputs, outputs, size), nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
-
-
-class Block(nn.Module):
-    """Named as in torchvision, whose import would cost each job seconds, so that ImageNet weights load."""
-
-    def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__()
-        stride = outputs // inputs
-        self.conv1, self.bn1 = _conv(inputs, outputs, 3, stride), nn.BatchNorm2d(outputs)
-        self.conv2, self.bn2 = _conv(outputs, outputs), nn.BatchNorm2d(outputs)
-        shortcut = [_conv(inputs, outputs, 1, stride), nn.BatchNorm2d(outputs)] if stride > 1 else []
-        self.downsample = nn.Sequential(*shortcut)
-
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return (self.bn2(self.conv2(self.bn1(self.conv1(x)).relu_())) + self.downsample(x)).relu_()
 
 
 def features(values: torch.Tensor, pixel: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -60,17 +39,17 @@ def features(values: torch.Tensor, pixel: torch.Tensor) -> tuple[torch.Tensor, t
 class FusionNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.conv1, self.bn1 = _conv(3, 64, 7, 2), nn.BatchNorm2d(64)
-        self.side = nn.Sequential(_unit(11, 16), _unit(16, 16))
-        self.join = _conv(16, 64, 3, 2)
+        self.conv1, self.bn1 = conv(3, 64, 7, 2), nn.BatchNorm2d(64)
+        self.side = nn.Sequential(unit(11, 16), unit(16, 16))
+        self.join = conv(16, 64, 3, 2)
         nn.init.normal_(self.join.weight, std=0.02)
         self.layer1 = nn.Sequential(Block(64, 64), Block(64, 64))
         self.layer2 = nn.Sequential(Block(64, 128), Block(128, 128))
         self.layer3 = nn.Sequential(Block(128, 256))
-        self.from3, self.from2, self.from1 = _unit(256, 64, 1), _unit(128, 64, 1), _unit(64, 64, 1)
-        self.from0 = _unit(64, 24, 1)
-        self.from_side = _conv(16, 24, 1)
-        self.up2, self.up1, self.up0 = _unit(64, 64), nn.Sequential(_unit(64, 48), _unit(48, 24, 1)), _unit(24, 24)
+        self.from3, self.from2, self.from1 = unit(256, 64, 1), unit(128, 64, 1), unit(64, 64, 1)
+        self.from0 = unit(64, 24, 1)
+        self.from_side = conv(16, 24, 1)
+        self.up2, self.up1, self.up0 = unit(64, 64), nn.Sequential(unit(64, 48), unit(48, 24, 1)), unit(24, 24)
         self.head = nn.Conv2d(24, 6, 1)
         with torch.no_grad():
             self.head.weight *= 0.3

@@ -4,11 +4,10 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
 from crownflow.config.retinanet import Backbone, Retinanet
-from crownflow.errors import ModelError
-from crownflow.learning.model_card import read_card
+from crownflow.learning.model_card import read_architecture
 
 METHOD = "retinanet"
 FINEST_CELL = 0.8  # metres; a crown of 1 m needs an anchor about this near
@@ -44,10 +43,4 @@ class Architecture(BaseModel, frozen=True):
 
     @classmethod
     def stored_in(cls, folder: Path) -> "Architecture":
-        try:
-            return cls(**read_card(folder, METHOD).architecture)
-        except ValidationError as error:
-            raise ModelError(
-                f"{folder / METHOD}.json: it is damaged (the architecture's {error.errors()[0]['loc'][0]} is wrong). "
-                "Copy the model folder again, or train again."
-            ) from error
+        return read_architecture(folder, METHOD, cls)

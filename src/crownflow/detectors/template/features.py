@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from crownflow.detectors.template.filters import blur, entropy
+from crownflow.detectors.template.entropy import entropy
+from crownflow.layers.blurring import blur
 from crownflow.learning.samples import CHANNELS
 
 Inputs = tuple[str, ...]  # of CHANNELS, in that order

@@ -4,14 +4,14 @@ from pathlib import Path
 from typing import Literal
 
 import torch
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 from torch import nn
 from torch.nn import functional
 
-from crownflow.detectors.fusion.network import Block
 from crownflow.errors import ModelError
 from crownflow.learning.backbones import imagenet_weights
-from crownflow.learning.model_card import ModelCard, read_card
+from crownflow.learning.blocks import Block, unit
+from crownflow.learning.model_card import ModelCard, read_architecture, read_card
 from crownflow.learning.weights import load_weights
 
 METHOD = "treetop"
@@ -58,10 +58,6 @@ def inputs(values: torch.Tensor, architecture: Architecture) -> torch.Tensor:
     return planes.nan_to_num_().contiguous(memory_format=torch.channels_last)
 
 
-def _unit(inputs: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(nn.Conv2d(inputs, outputs, 3, 1, 1, bias=False), nn.BatchNorm2d(outputs), nn.ReLU(True))
-
-
 def _with_prior(layer: nn.Conv2d | nn.ConvTranspose2d) -> nn.Module:
     nn.init.normal_(layer.weight, std=0.01)
     layer.bias = nn.Parameter(torch.tensor([0, TOP_PRIOR]))
@@ -78,7 +74,7 @@ class Fcn(nn.Module):
         self.bn1 = nn.BatchNorm2d(width)
         self.layer1 = nn.Sequential(Block(width, width), Block(width, width))
         self.layer2 = nn.Sequential(Block(width, 2 * width), Block(2 * width, 2 * width))
-        self.head = _unit(2 * width, 64)
+        self.head = unit(2 * width, 64)
         if architecture.upsampling == "learned":
             self.classes = _with_prior(nn.ConvTranspose2d(64, 2, 2 * STRIDE, STRIDE, STRIDE // 2))
         else:
@@ -97,10 +93,10 @@ class Unet(nn.Module):
         self.architecture = architecture
         widths = [architecture.width * 2**level // 2 for level in range(4)]
         self.down = nn.ModuleList(
-            nn.Sequential(_unit(before, width), _unit(width, width))
+            nn.Sequential(unit(before, width), unit(width, width))
             for before, width in zip([len(architecture.layers), *widths], widths)
         )
-        self.up = nn.ModuleList(_unit(widths[level + 1] + widths[level], widths[level]) for level in (2, 1, 0))
+        self.up = nn.ModuleList(unit(widths[level + 1] + widths[level], widths[level]) for level in (2, 1, 0))
         self.classes = _with_prior(nn.Conv2d(widths[0], 2, 1))
 
     def forward(self, values: torch.Tensor) -> torch.Tensor:
@@ -133,13 +129,6 @@ def start_from_imagenet(network: nn.Module, source: str) -> None:
 
 
 def load_network(folder: Path) -> tuple[nn.Module, ModelCard]:
-    card = read_card(folder, METHOD)
-    try:
-        network = build(Architecture(**card.architecture))
-    except ValidationError as error:
-        raise ModelError(
-            f"{folder / METHOD}.json: it is damaged ({error.errors()[0]['loc']} of the architecture is wrong). "
-            "Copy the model folder again, or train again."
-        ) from error
+    network = build(read_architecture(folder, METHOD, Architecture))
     load_weights(folder, network, METHOD)
-    return network.eval(), card
+    return network.eval(), read_card(folder, METHOD)

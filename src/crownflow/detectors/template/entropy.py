@@ -1,37 +1,9 @@
-"""Window filters on (row, col) float32 planes. Beyond the edge, the edge's values go on."""
+"""The entropy in a window around each pixel. Beyond the edge, the edge's values go on."""
 
 import numpy as np
 from numba import njit
 
 LEVELS = 32  # of the histograms behind the entropy
-
-
-@njit(cache=True, fastmath={"contract"})
-def _convolve(plane: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    height, width = plane.shape
-    reach = len(kernel) // 2
-    out, line = np.zeros((height, width), np.float32), np.empty(width + 2 * reach, np.float32)
-    inner = line[reach : reach + width]
-    for row in range(height):
-        inner[:] = 0
-        for tap in range(len(kernel)):
-            source, weight = plane[min(max(row + tap - reach, 0), height - 1)], kernel[tap]
-            for col in range(width):
-                inner[col] += weight * source[col]
-        line[:reach], line[reach + width :] = inner[0], inner[-1]
-        target = out[row]
-        for tap in range(len(kernel)):
-            source, weight = line[tap:], kernel[tap]
-            for col in range(width):
-                target[col] += weight * source[col]
-    return out
-
-
-def blur(plane: np.ndarray, sigma: float) -> np.ndarray:
-    """A Gaussian of `sigma` pixels, cut at three sigmas. SciPy's works in double precision."""
-    reach = max(1, round(3 * sigma))
-    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    return _convolve(np.ascontiguousarray(plane, np.float32), (kernel / kernel.sum()).astype(np.float32))
 
 
 @njit(cache=True, fastmath={"reassoc"})

@@ -1,0 +1,222 @@
+config_version: 1
+data: null
+results: "results"
+detector: "auto"
+detectors: null
+labels: null
+model: "auto"
+filter: "auto"
+reference: null
+match_distance: 6.0
+species: null
+zones: null
+tag_points: false
+pdal_pipeline: null
+crs: null
+z_unit: null
+measure_lidar: null
+skip_damaged: false
+bands: null
+wavelengths: null
+tile_size: 1000
+tiles_per_job: null
+seed: 0
+inputs:
+  lidar: null
+  imagery: null
+  chm: null
+  dsm: null
+  dtm: null
+  spectral: null
+  buildings: null
+  roads: null
+height:
+  pixel: 0.5
+  ground: "auto"
+  dsm_ground: "morphological"
+  mode_window: 60
+  ground_radius: 24.0
+  ground_slope: 0.15
+  spike: 10.0
+  pit_depth: 2.0
+  max_height: 120.0
+masks:
+  min_height: 2.0
+  vegetation_threshold: null
+  shadow_threshold: null
+  drop_shadow: false
+  building_class: true
+  roof_returns: true
+fusion:
+  steps: null
+  held_back: 0.15
+  threshold: null
+  min_height: 1.0
+  adapt: "auto"
+  adapt_steps: 200
+  scratch_steps: 600
+  pixel: null
+  views: 2
+treetop:
+  steps: null
+  held_back: 0.2
+  threshold: null
+  min_height: 3.0
+  teacher: "tophat"
+  disc: 1.5
+  window: 2.1
+  suppression: 2.0
+  ndvi: true
+  relief: 1.0
+  network: "fcn"
+  upsampling: "learned"
+  width: 16
+  imagenet: null
+  patch: 48
+  batch: 16
+  rate: 0.003
+  top_weight: 10.0
+  rounds: 0
+  bare_ndvi: 0.1
+retinanet:
+  steps: null
+  held_back: 0.15
+  threshold: null
+  min_height: 1.0
+  backbone: "resnet50"
+  weights: null
+  pixel: null
+  pyramid_width: 64
+  head_depth: 2
+  levels: 3
+  smallest_anchor: 1.3
+  largest_anchor: 13.0
+  elongation: 1.5
+  crown_factor: 0.6
+  crown_floor: 0.3
+  pretrain_steps: null
+  crop: 128
+  batch: 4
+  learning_rate: 0.001
+  window: 400
+  overlap: 15.0
+  suppression: 0.15
+  voting: true
+maxima:
+  min_height: 3.0
+  smoothing: 0.3
+  crown_floor: 0.6
+  max_radius: 15.0
+  min_area: 2.5
+  min_width: 0.13
+  window: 2.2
+  window_growth: 0.06
+  min_prominence: 0.01
+tophat:
+  min_height: 3.0
+  smoothing: 0.3
+  crown_floor: 0.6
+  max_radius: 15.0
+  min_area: 2.5
+  min_width: 0.13
+  disc: 1.5
+  min_rise: 0.1
+  suppression: 2.0
+silva:
+  min_height: 3.0
+  smoothing: 0.3
+  crown_floor: 0.3
+  max_radius: 15.0
+  min_area: 2.5
+  min_width: 0.13
+  window: 2.2
+  window_growth: 0.06
+  crown_factor: 0.6
+dome:
+  layer: "chm"
+  shape: "quadratic"
+  min_height: 3.0
+  smoothing: 0.75
+  window: 3.0
+  min_radius: 1.5
+  max_radius: 10.0
+  vertical_interval: true
+  min_window: 0.0
+  min_fill: 0.4
+  overlap: 1.0
+street:
+  line_distance: 20.0
+  polygon_distance: 0.0
+  road_classes: ["primary", "secondary", "tertiary", "residential", "service"]
+  roads: "auto"
+  use_angle: true
+  use_height: true
+  data_term: "height"
+  min_height: 2.0
+  min_radius: 1.5
+  max_radius: 10.0
+  annulus: 2.0
+  min_contrast: 0.1
+  smoothing: 1.0
+  site_spacing: 1.5
+  neighbourhood: 40.0
+  data_weight: 1.0
+  overlap_weight: 0.5
+  alignment_weight: 1.5
+  alignment_weight_by_roads: 0.2
+  row_weight: 0.3
+  cover_weight: 0.3
+  iterations: 1000
+  alignment_from: 0.6
+  temperature: 0.01
+  birth_rate: 200.0
+  cooling: 0.997
+  seed: null
+region_growing:
+  min_height: 3.0
+  smoothing: 0.8
+  min_area: 0.8
+  adjacency: 2.0
+  max_radius: 15.0
+  roads: false
+  line_distance: 20.0
+  polygon_distance: 0.0
+template:
+  steps: null
+  held_back: 0.0
+  threshold: null
+  min_height: 1.0
+  pixel: null
+  use_height: true
+  context: true
+  clusters: 1
+  smoothness: 0.5
+  size_bias: 0.5
+  overlap: 0.5
+cnn_filter:
+  threshold: 0.4
+  learn: true
+  road_reach: null
+  channels: "all"
+  steps: 150
+rows:
+  line_distance: 20.0
+  polygon_distance: 0.0
+  road_classes: ["primary", "secondary", "tertiary", "residential", "service"]
+  find: "auto"
+  max_spacing: 25.0
+  max_offset: 2.5
+  max_energy: 0.3
+  min_trees: 4
+  max_gap: 45.0
+classifier:
+  column: "species"
+  point_radius: 1.5
+  max_trees: 2000
+  components: 30
+  balance: 0.5
+  row_majority: 0.5
+evaluation:
+  match: "auto"
+  min_iou: 0.4
+  bootstrap: 1000
