@@ -20,12 +20,14 @@ from crownflow.usage import usage_by_stage
 
 
 def decode_floor(survey: Path) -> float:
+    """Seconds, or 0 for a survey without points."""
+    paths = sorted(path for path in survey.glob("lidar/**/*") if path.suffix.lower() in (".las", ".laz"))
     start = time.perf_counter()
-    for path in sorted(path for path in survey.glob("lidar/**/*") if path.suffix.lower() in (".las", ".laz")):
+    for path in paths:
         with laspy.open(path, laz_backend=laspy.LazBackend.Lazrs) as reader:
             for _ in reader.chunk_iterator(5_000_000):
                 pass
-    return time.perf_counter() - start
+    return time.perf_counter() - start if paths else 0
 
 
 def busy_seconds() -> float:
