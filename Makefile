@@ -5,7 +5,7 @@ INSTALLED := .venv/.installed
 .PHONY: demo install test test-cluster lint config
 
 demo: install
-	$(BIN)/snakemake --cores all
+	$(BIN)/crownflow run
 	@echo "Open results/report.html"
 
 install: $(INSTALLED)
