@@ -117,6 +117,7 @@ maxima: # local maxima with watershed crowns
   max_radius: 15.0 # m; widest reach of a crown
   min_area: 2.5 # m²; smallest crown
   min_width: 0.13 # narrowest crown, as a share of its height
+  widest_branch: 3.25 # m; a wider crown is a tree, however narrow for its height
   window: 2.2 # m; diameter of the search window at height 0 (the treetop paper: 2.1)
   window_growth: 0.06 # m/m; what each metre of height adds to it; 0 fixes it
   min_prominence: 0.01 # a top that rises by less than this share of its height above a neighbour's edge joins it
@@ -128,6 +129,7 @@ tophat: # top-hat by reconstruction
   max_radius: 15.0 # m; widest reach of a crown
   min_area: 2.5 # m²; smallest crown
   min_width: 0.13 # narrowest crown, as a share of its height
+  widest_branch: 3.25 # m; a wider crown is a tree, however narrow for its height
   disc: 1.5 # m; diameter of the eroding disc (the paper: 5 pixels of 0.3 m)
   min_rise: 0.1 # m; least height of a peak above its reconstruction
   suppression: 2.0 # m; of two tops nearer than this, the lower goes
@@ -139,6 +141,7 @@ silva: # each cell goes to the nearest top
   max_radius: 15.0 # m; widest reach of a crown
   min_area: 2.5 # m²; smallest crown
   min_width: 0.13 # narrowest crown, as a share of its height
+  widest_branch: 3.25 # m; a wider crown is a tree, however narrow for its height
   window: 2.2 # m; diameter of the search window at height 0 (the treetop paper: 2.1)
   window_growth: 0.06 # m/m; what each metre of height adds to it; 0 fixes it
   crown_factor: 0.6 # widest crown diameter, as a share of the tree's height

@@ -90,6 +90,14 @@ def test_a_tile_with_its_halo_gives_the_trees_of_the_whole(name):
     np.testing.assert_allclose(first.corners, second.corners, atol=1e-3)
 
 
+@pytest.mark.parametrize("name", NAMES)
+def test_a_slender_giant_is_a_tree_and_a_high_branch_is_not(name):
+    rows, cols = np.indices(GRID.shape)
+    giant, branch = (np.hypot(rows - 50, cols - col) / 2 for col in (30, 80))
+    chm = np.where(giant <= 3, 60 - 2 * giant, 0) + np.where(branch <= 1.3, 40 - 2 * branch, 0)
+    assert detect(name, chm).height.tolist() == [60]
+
+
 @pytest.mark.parametrize(("dip", "count"), [(0.1, 1), (0.5, 3)])
 def test_bumps_on_one_crown_join_its_highest(dip, count):
     rows, cols = np.indices(GRID.shape)

@@ -109,6 +109,7 @@ maxima:
   max_radius: 15.0
   min_area: 2.5
   min_width: 0.13
+  widest_branch: 3.25
   window: 2.2
   window_growth: 0.06
   min_prominence: 0.01
@@ -119,6 +120,7 @@ tophat:
   max_radius: 15.0
   min_area: 2.5
   min_width: 0.13
+  widest_branch: 3.25
   disc: 1.5
   min_rise: 0.1
   suppression: 2.0
@@ -129,6 +131,7 @@ silva:
   max_radius: 15.0
   min_area: 2.5
   min_width: 0.13
+  widest_branch: 3.25
   window: 2.2
   window_growth: 0.06
   crown_factor: 0.6

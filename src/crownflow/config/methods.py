@@ -12,6 +12,7 @@ class Crowns(Section):
     max_radius: float = setting(15.0, "m; widest reach of a crown", gt=0, le=24)
     min_area: float = setting(2.5, "m²; smallest crown", ge=0)
     min_width: float = setting(0.13, "narrowest crown, as a share of its height", ge=0)
+    widest_branch: float = setting(3.25, "m; a wider crown is a tree, however narrow for its height", ge=0)
 
 
 class Windows(Crowns):

@@ -23,7 +23,8 @@ def find_tops(layers: Layers, surface: np.ndarray, settings: Windows) -> np.ndar
 
 def plausible(trees: Trees, settings: Crowns) -> Trees:
     """Without specks, and without the single branches that stick out of a tall canopy."""
-    return trees[(trees.area >= settings.min_area) & (trees.diameter >= settings.min_width * trees.height)]
+    narrowest = np.minimum(settings.min_width * trees.height, settings.widest_branch)
+    return trees[(trees.area >= settings.min_area) & (trees.diameter >= narrowest)]
 
 
 def grow_crowns(

@@ -9,6 +9,9 @@ PAPERS = {  # by the words that cite them
     "Aval et al.": "Aval, Demuynck, Zenou, Fabre, Sheeren, Fauvel, Adeline and Briottet (2018). Detection of "
     "individual trees in urban alignment from airborne data and contextual information: a marked point process "
     "approach. ISPRS Journal of Photogrammetry and Remote Sensing 146, 197–210. doi:10.1016/j.isprsjprs.2018.09.016",
+    "Popescu and Wynne": "Popescu and Wynne (2004). Seeing the trees in the forest: using lidar and multispectral data "
+    "fusion with local filtering and variable window size for estimating tree height. Photogrammetric Engineering and "
+    "Remote Sensing 70(5), 589–604.",
     "Weinstein et al.": "Weinstein et al. (2019), on crown detection in RGB imagery by a network pretrained on labels "
     "from LiDAR.",
     "Xiao et al.": "Xiao, Qin and Huang. Treetop detection using convolution neural networks trained through "
@@ -18,7 +21,7 @@ PAPERS = {  # by the words that cite them
     "Yang et al.": "Yang, Wu, Praun and Ma (2009). Tree detection from aerial imagery.",
 }
 FOUND = {
-    "maxima": "as local maxima of the canopy height, with crowns from a watershed",
+    "maxima": "as local maxima of the canopy height (Popescu and Wynne 2004), with crowns from a watershed",
     "tophat": "as peaks of the canopy height by top-hat reconstruction (Xiao et al.), with crowns from a watershed",
     "silva": "as local maxima of the canopy height, with each cell given to the nearest top (the method of Silva and "
     "others, as used by Weinstein et al. 2019)",
