@@ -2,6 +2,7 @@ import json
 import shutil
 
 import numpy as np
+import pyogrio
 import pytest
 from running import ROOT, read_metrics, read_trees, run
 from scipy.spatial import KDTree
@@ -58,6 +59,19 @@ def test_corrected_pseudo_labels_retrain_and_leave_the_rasters_alone(adapted, on
     assert "THE SCORES ARE TOO HIGH" in (adapted / "report.html").read_text()
     later = plan_for(tmp_path, data=one_tile, model=adapted / "model")
     assert any("trained on labels that lie on the ground of the reference" in line for line in later.warnings)
+
+
+@pytest.mark.parametrize(("side", "warning"), [(9, "too little to matter"), (40, "THE SCORES ARE TOO HIGH")])
+def test_the_warning_of_shared_ground_follows_its_share(small_demo, tmp_path, side, warning):
+    reference = pyogrio.read_dataframe(small_demo / "reference.gpkg", layer="trees")
+    tree = reference.geometry.centroid.iloc[[0]]
+    for name, half in (("labels", side / 2), ("reference", 50)):
+        pyogrio.write_dataframe(tree.to_frame("geometry"), tmp_path / f"{name}.gpkg", "trees")
+        plots = tree.buffer(half, cap_style="square").to_frame("geometry")
+        pyogrio.write_dataframe(plots, tmp_path / f"{name}.gpkg", "plots")
+    plan = plan_for(tmp_path, data=small_demo, labels=tmp_path / "labels.gpkg", reference=tmp_path / "reference.gpkg")
+    (line,) = (line for line in plan.warnings if "ground" in line and "labels" in line)
+    assert warning in line
 
 
 def test_scratch_needs_something_to_learn_from(small_demo, tmp_path):

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 LON_LAT = "EPSG:4326"
 MIN_SHARED_AREA = 25.0  # square metres; less is a common edge
+INFLATING_SHARE = 0.01  # of the reference's ground; less moves a score by about as little
 
 
 @dataclass(frozen=True)
@@ -98,16 +99,23 @@ class Learning:
         rows = [row for rows in self.windows(name, LABELS).values() for row in rows]
         return [[round(v, 6) for v in self.plan.survey.frame.bounds_in(LON_LAT, Bounds(*row[2:]))] for row in rows]
 
-    def _is_scored(self, areas: np.ndarray) -> bool:
+    def _overlap_warnings(self, taught: np.ndarray, cause: str) -> list[str]:
         from crownflow.learning.labelling import Labels
         from crownflow.survey.annotations import read_annotations
 
+        if not self.plan.reference or not len(taught):
+            return []
         path = str(self.plan.reference)
         scored = Labels.of(
             read_annotations(path, self.plan.survey.frame, Hints(**checked(self.plan, path).hints))
         ).plots
-        i, j = shapely.STRtree(scored).query(areas := shapely.buffer(areas, -1), "intersects")
-        return shapely.area(shapely.intersection(areas[i], scored[j])).sum() > MIN_SHARED_AREA
+        i, j = shapely.STRtree(scored).query(taught := shapely.buffer(taught, -1), "intersects")
+        shared = shapely.area(shapely.intersection(taught[i], scored[j])).sum()
+        if shared <= MIN_SHARED_AREA:
+            return []
+        if (share := shared / shapely.area(scored).sum()) < INFLATING_SHARE:
+            return [f"The model learned from labels on {share:.2%} of the reference's ground, too little to matter."]
+        return [f"{INFLATED}: {cause}. Score it on other plots."]
 
     def check(self, name: str) -> list[str]:
         """Refuses a model or labels that cannot work, and returns warnings."""
@@ -121,19 +129,17 @@ class Learning:
                     f"{config.labels}: no labelled tree lies inside the survey. Check the file and its CRS."
                 )
             warnings += checked(plan, str(config.labels)).warnings
-            if plan.reference and self._is_scored(self.labels.plots):
-                warnings.append(
-                    f"{INFLATED}: the labels and {plan.reference.name} cover the same ground, "
-                    "so the model is scored on trees that it was trained on. Score it on other plots."
-                )
+            warnings += self._overlap_warnings(
+                self.labels.plots,
+                "the labels and the reference cover the same ground, so the model is scored on trees that taught it",
+            )
         if recipe.card:
             near = [box for box in map(Bounds._make, recipe.card.labelled_ground) if box.overlaps(Bounds(*self.extent))]
             areas = np.array([shapely.box(*plan.survey.frame.bounds_from(LON_LAT, box)) for box in near])
-            if near and plan.reference and self._is_scored(areas):
-                warnings.append(
-                    f"{INFLATED}: the model ({Path(config.model).name}) was trained on labels that lie on "
-                    "the ground of the reference. Score it on other plots."
-                )
+            warnings += self._overlap_warnings(
+                areas,
+                f"the model ({Path(config.model).name}) was trained on labels that lie on the ground of the reference",
+            )
             has = plan.survey.colours | ({"height"} if plan.survey.height_kind else set())
             if not recipe.teachers and (unused := sorted(has - set(recipe.card.layers))):
                 warnings.append(f"The model was not trained on {', '.join(unused)}, and does not look at it.")
