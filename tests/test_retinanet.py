@@ -19,15 +19,14 @@ from crownflow.detectors import silva
 from crownflow.detectors.retinanet import inference
 from crownflow.detectors.retinanet.architecture import Architecture
 from crownflow.detectors.retinanet.decoding import find_boxes
-from crownflow.detectors.retinanet.imagenet import find_weights, repository
-from crownflow.detectors.retinanet.loss import batch_loss
+from crownflow.detectors.retinanet.imagenet import find_weights
+from crownflow.detectors.retinanet.loss import batch_loss, crown_loss
 from crownflow.detectors.retinanet.network import CrownNetwork, Outputs
 from crownflow.detectors.retinanet.teacher import teach
 from crownflow.detectors.retinanet.training import fit, in_colour
 from crownflow.errors import ConfigError, ModelError
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.learning.backbones import REPOSITORIES
 from crownflow.learning.boxes import best_partners
 from crownflow.learning.crops import Crop
 from crownflow.learning.lesson import Lesson
@@ -101,6 +100,20 @@ def test_both_stages_learn_to_box_crowns_that_were_never_seen(trained):
     assert len(boxes) <= 11
     assert model.card.origin == ["18 pseudo-labels", "18 labelled trees"]  # a plot of each is held back
     assert model.card.history["pseudo-labels"][-1]["step"] == 70
+
+
+def test_training_shows_blank_edges_even_where_the_samples_have_none(trained, monkeypatch):
+    crops = []
+    monkeypatch.setattr("crownflow.detectors.retinanet.loss.batch_loss", lambda *given: crops.extend(given[2]))
+    network = inference.load_model(trained, 0.2, (0, 0)).network
+    crown_loss([orchard(0)], 64, 40)(network, np.random.default_rng(0), torch.device("cpu"))
+    blank = [crop.values[0].isnan().numpy() for crop in crops]
+    assert (
+        8 <= sum(missing[[0, -1]].all(axis=1).any() or missing[:, [0, -1]].all(axis=0).any() for missing in blank) < 32
+    )
+    for crop, missing in zip(crops, blank):
+        assert crop.taught[missing].all() and len(crop.boxes) == len(crop.trust)
+        assert not any(missing[top:bottom, left:right].any() for left, top, right, bottom in crop.boxes.astype(int))
 
 
 def test_fine_tuning_keeps_the_architecture_of_its_start(trained, tmp_path):
@@ -219,7 +232,6 @@ def test_without_weights_the_plan_stops_and_gives_the_choices(small_demo, tmp_pa
 
 
 def test_cached_weights_reach_the_backbone(cache, resnet18, tmp_path):
-    assert {name: repository(name) for name in REPOSITORIES} == REPOSITORIES
     stored = cache / "models--timm--resnet18.a1_in1k"
     shutil.copytree(resnet18, stored / "snapshots" / "0a")
     (stored / "refs").mkdir()

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
+from crownflow.learning.boxes import areas
 from crownflow.learning.samples import HEIGHT, Sample
 
 MIN_VISIBLE = 0.25  # of a box; with less in the crop, the tree is neither taught nor denied
@@ -99,6 +100,19 @@ def random_crop(sample: Sample, side: int, rng: np.random.Generator, variation: 
             values, taught, crowns = values.flip(axis + 1), np.flip(taught, axis), np.flip(crowns, axis)
             boxes[:, edges] = side - boxes[:, edges[::-1]]
     return Crop(values, taught, crowns, boxes.astype(np.float32), trust, sample.pixel / zoom)
+
+
+def with_blank_edges(crop: Crop, rng: np.random.Generator, chance: float) -> Crop:
+    """As at the edge of a survey: by `chance`, each side loses up to a quarter of the crop, and its trees are cut."""
+    side = len(crop.taught)
+    left, top, right, bottom = rng.integers(0, side // 4 + 1, 4) * (rng.random(4) < chance) * [1, 1, -1, -1]
+    right, bottom = right + side, bottom + side
+    seen = np.zeros_like(crop.taught)
+    seen[top:bottom, left:right] = True
+    boxes = crop.boxes.clip([left, top] * 2, [right, bottom] * 2).astype(np.float32)
+    kept = areas(boxes) >= MIN_VISIBLE * areas(crop.boxes)
+    values = crop.values.masked_fill(torch.from_numpy(~seen), np.nan)
+    return Crop(values, crop.taught | ~seen, crop.crowns * seen, boxes[kept], crop.trust[kept], crop.pixel)
 
 
 @dataclass(frozen=True)

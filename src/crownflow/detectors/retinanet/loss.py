@@ -8,12 +8,14 @@ from torch import nn
 from torchvision.ops import box_iou, sigmoid_focal_loss
 
 from crownflow.detectors.retinanet.network import CrownNetwork, Outputs
-from crownflow.learning.crops import Crop, Cropper, Pool, Variation
+from crownflow.learning.crops import Crop, Cropper, Pool, Variation, with_blank_edges
 from crownflow.learning.loop import Loss
 from crownflow.learning.samples import Sample
 
 BACKGROUND = -1  # of torchvision's matcher; lower values are ignored
 VARIATION = Variation(zoom=1.25, colour=0.5, height=0, drop=0)
+# A ResNet that never saw missing pixels can answer them with huge activations, and so with hundreds of boxes.
+BLANK_EDGE_CHANCE = 0.15
 
 
 def _of_crop(network: CrownNetwork, outputs: Outputs, index: int, crop: Crop) -> tuple[torch.Tensor, int]:
@@ -48,7 +50,7 @@ def crown_loss(samples: Sequence[Sample], side: int, batch: int) -> Loss:
 
     def loss(network: nn.Module, rng: np.random.Generator, device: torch.device) -> torch.Tensor:
         assert isinstance(network, CrownNetwork)
-        crops = cropper.draw(batch, rng)
+        crops = [with_blank_edges(crop, rng, BLANK_EDGE_CHANCE) for crop in cropper.draw(batch, rng)]
         return batch_loss(network, network(torch.stack([crop.values[:3] for crop in crops]).to(device)), crops)
 
     return loss
