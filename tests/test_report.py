@@ -1,6 +1,5 @@
 import base64
 import html
-import inspect
 import io
 import json
 import os
@@ -18,16 +17,16 @@ from PIL import Image
 
 from crownflow.config.settings import Evaluation
 from crownflow.detectors.registry import DETECTORS
+from crownflow.errors import INFLATED
 from crownflow.evaluation.run import evaluate_files
 from crownflow.files import write_json
 from crownflow.inventory import export
 from crownflow.inventory.table import Trees
 from crownflow.layers.mosaic import write_mosaics
-from crownflow.planning import learning
 from crownflow.report import charts, features, methods, samples
 from crownflow.report.facts import training_curves
 from crownflow.report.page import write_report
-from crownflow.report.run import INFLATED, Run
+from crownflow.report.run import Run
 from crownflow.report.stages import stage_times
 from crownflow.survey.frame import Frame
 from crownflow.survey.grid import Bounds, Grid
@@ -210,7 +209,6 @@ def test_rows_gaps_and_rejected_detections_lie_in_their_place(tmp_path, monkeypa
 
 
 def test_inflated_scores_say_so_wherever_they_stand(tmp_path):
-    assert INFLATED in inspect.getsource(learning)
     run = scored(run_of(tmp_path, trees_in([PLOT], 5)))
     assert "too high" not in report(run)[1].lower()
     words = report(replace(run, warnings=[f"{INFLATED}: the same ground."]))[1]
@@ -221,7 +219,8 @@ def test_methods_cite_what_ran_and_nothing_else(tmp_path):
     assert set(methods.FOUND) == set(DETECTORS)
     run = replace(run_of(tmp_path, Trees.empty()), height_kind="lidar")
     paragraph, papers = methods.methods(run)
-    assert "LiDAR" in paragraph and "watershed" in paragraph and "train" not in paragraph and not papers
+    assert "LiDAR" in paragraph and "watershed" in paragraph and "train" not in paragraph
+    assert [paper.split(" (")[0] for paper in papers] == ["Popescu and Wynne"]
     words = report(replace(run, detector="treetop", steps=frozenset({"train", "filter"})))[1]
     assert "trained on labels made" in words and "Xiao, Qin" in words and "TIMBER" in words and "Aval" not in words
 
