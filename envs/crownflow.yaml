@@ -1,8 +1,8 @@
-# The dependencies in pyproject.toml, under their conda names. Snakemake adds its own version of Python.
+# The dependencies in pyproject.toml, under their conda names.
+# Snakemake and its plugins are already running when this is loaded, and add their own version of Python.
 name: crownflow
 channels:
   - conda-forge
-  - bioconda
   - nodefaults
 dependencies:
   - pip
@@ -25,8 +25,6 @@ dependencies:
   - scikit-learn >=1.5
   - scipy >=1.13
   - shapely >=2.1
-  - snakemake-executor-plugin-slurm >=2.8
-  - snakemake-minimal >=9.27,<10
   - pytorch >=2.9
   - torchvision >=0.24
   - zstandard >=0.22
