@@ -2,6 +2,5 @@
 name: crownflow-pdal
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - pdal >=2.6

@@ -14,7 +14,6 @@ import yaml
 from running import ROOT, crownflow, refusal
 
 NETWORKS = {"train", "train_filter", "predict", "apply_filter"}
-CONDA_NAMES = {"torch": "pytorch", "snakemake": "snakemake-minimal"}
 
 
 def profile(name):
@@ -82,10 +81,8 @@ def test_another_workflow_imports_ours_as_a_module(small_demo, tmp_path):
 
 def test_the_conda_environment_has_every_dependency():
     wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    *conda, pip = yaml.safe_load((ROOT / "envs" / "crownflow.yaml").read_text())["dependencies"]
-    listed = {spec.replace(" ", "").lower() for spec in [*conda, *pip["pip"]]}
-    specs = [re.fullmatch(r"([\w-]+)(?:\[.*])?(.*)", spec).groups() for spec in wanted if "snakemake" not in spec]
-    assert {CONDA_NAMES.get(name, name) + versions for name, versions in specs} <= listed
+    listed = yaml.safe_load((ROOT / "envs" / "crownflow.yaml").read_text())["dependencies"][-1]["pip"]
+    assert listed == [spec for spec in wanted if not spec.startswith("snakemake")]
 
 
 @pytest.mark.parametrize("name", ["crownflow", "pdal"])
