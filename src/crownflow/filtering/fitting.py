@@ -34,7 +34,7 @@ def balanced_loss(
         batch = patches[np.column_stack([rng.choice(rows, BATCH // 2) for rows in kinds]).ravel()]
         if vary:
             vary(batch, rng)
-        parts = [part.rot90(turn, (2, 3)) for turn, part in enumerate(torch.from_numpy(batch).chunk(4))]
+        parts = [part.rot90(turn, (2, 3)) for turn, part in enumerate(torch.from_numpy(batch).float().chunk(4))]
         turned = torch.cat(parts).flip([3] * rng.integers(2)).to(device)
         return functional.binary_cross_entropy_with_logits(network(turned), target.to(device))
 
