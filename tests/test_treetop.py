@@ -157,7 +157,9 @@ def test_it_learns_the_trees_and_finds_the_same_in_any_blocks(demo_layers, demo_
 
 def test_a_stored_model_goes_on_with_its_false_tops_and_with_labels(demo_layers, demo_truth, pseudo, folder, tmp_path):
     labelled = cut_sample(demo_layers, demo_layers.grid.bounds, Labels.of(demo_truth), 0.3)
-    fit(Lesson(tmp_path, folder, [pseudo], [labelled], [(1, 2, 3, 4)]), Treetop(steps=2, rounds=1, network="unet"))
+    halved = replace(pseudo, boxes=pseudo.boxes[::2], trust=pseudo.trust[::2])  # the other half become false tops
+    settings = Treetop(steps=2, rounds=1, network="unet", min_height=15)
+    fit(Lesson(tmp_path, folder, [halved], [labelled], [(1, 2, 3, 4)]), settings)
     card = read_card(tmp_path, "treetop")
     assert set(card.history) == {"pseudo-labels", "re-learning 1", "labels"}
     assert card.architecture["network"] == "fcn" and card.labelled_ground == [(1, 2, 3, 4)]

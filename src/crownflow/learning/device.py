@@ -3,7 +3,7 @@
 import fcntl
 import os
 import tempfile
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from pathlib import Path
 from typing import IO, Any
@@ -44,3 +44,8 @@ def low_precision(device: torch.device) -> torch.dtype | None:
 def mixed_precision(device: torch.device) -> AbstractContextManager[Any]:
     dtype = low_precision(device)
     return torch.autocast(device.type, dtype or torch.bfloat16, enabled=dtype is not None)
+
+
+def predicting_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """A CPU predicts in float32: in bfloat16, the tile size and the make of a cluster's nodes would change trees."""
+    return nullcontext() if device.type == "cpu" else mixed_precision(device)

@@ -8,7 +8,7 @@ from torch.nn import functional
 from crownflow.detectors.fusion.network import COVER, HEAT, MULTIPLE, SIDES, STRIDE
 from crownflow.inventory.table import DIRECTIONS
 from crownflow.learning.boxes import areas, suppress
-from crownflow.learning.device import mixed_precision
+from crownflow.learning.device import predicting_precision
 
 MIN_HEAT = 0.1
 MAX_IOU, MAX_INSIDE = 0.35, 0.75
@@ -36,7 +36,7 @@ def predict(network: nn.Module, values: np.ndarray, pixel: float, views: int = 1
     for axes, zoom in _VIEWS[:views]:
         zoom = zoom if pixel / zoom < MAX_ZOOMED_PIXEL else 1
         seen = _resized(batch, zoom).flip(axes)
-        with mixed_precision(device):
+        with predicting_precision(device):
             out = _resized(network(seen, torch.tensor([pixel / zoom], device=device)).flip(axes), 1 / zoom)
         out[:, SIDES] /= zoom
         left, right = (3, 1) if 3 in axes else (1, 3)

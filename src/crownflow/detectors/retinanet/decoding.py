@@ -7,7 +7,7 @@ from torchvision.ops import box_iou, clip_boxes_to_image, nms
 from crownflow.config.retinanet import Retinanet
 from crownflow.detectors.retinanet.network import CrownNetwork
 from crownflow.learning.boxes import centres
-from crownflow.learning.device import mixed_precision
+from crownflow.learning.device import predicting_precision
 
 MIN_SCORE = 0.05
 VOTING_IOU = 0.5
@@ -24,7 +24,7 @@ def _voted(winners: torch.Tensor, boxes: torch.Tensor, scores: torch.Tensor) -> 
 def find_boxes(network: CrownNetwork, colours: np.ndarray, settings: Retinanet) -> tuple[np.ndarray, np.ndarray]:
     """Boxes in the pixels of (3, row, col) colours, and their scores. No box is centred on a missing pixel."""
     device = next(network.parameters()).device
-    with mixed_precision(device):
+    with predicting_precision(device):
         logits, offsets, anchors = network(torch.from_numpy(colours).to(device).float()[None])
     scores = logits[0].sigmoid()
     likely = scores >= MIN_SCORE
