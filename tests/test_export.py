@@ -12,6 +12,7 @@ import pyogrio
 import pytest
 import shapely
 
+from crownflow.files import draft_of
 from crownflow.inventory import export, wkb
 from crownflow.inventory.table import DIRECTIONS, RAYS, Trees
 from crownflow.survey.frame import Frame
@@ -121,6 +122,16 @@ def test_a_failure_on_another_core_leaves_no_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space left"):
         exported(tmp_path, [some_trees(5)], cores=3)
     assert [path.name for path in tmp_path.iterdir()] == ["0.npz"]
+
+
+@pytest.mark.parametrize("mode", ["DELETE", "WAL"])
+def test_a_writer_that_is_stopped_leaves_no_journal(tmp_path, mode):
+    with draft_of(tmp_path / "trees.gpkg") as draft:
+        database = sqlite3.connect(draft)
+        database.executescript(f"PRAGMA journal_mode={mode}; BEGIN; CREATE TABLE trees (height)")
+        assert len(list(tmp_path.iterdir())) > 1
+    assert not list(tmp_path.iterdir())
+    database.close()
 
 
 @pytest.mark.parametrize("tables", [[], [Trees.empty()]])

@@ -20,16 +20,21 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def _discard(draft: Path) -> None:
+    for ending in ("", "-journal", "-wal", "-shm"):  # SQLite's, which a stopped writer leaves
+        remove(draft.with_name(draft.name + ending))
+
+
 @contextmanager
 def draft_of(path: Path) -> Iterator[Path]:
     """Yield a hidden sibling path, which is removed afterwards, or by the next run after a kill."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.stem}.{os.getpid()}.draft{path.suffix}")
-    remove(draft)
+    _discard(draft)
     try:
         yield draft
     finally:
-        remove(draft)
+        _discard(draft)
 
 
 @contextmanager
