@@ -8,17 +8,15 @@ from pathlib import Path
 include: "rules/environments.smk"
 
 
-from crownflow.detectors.registry import DETECTORS
-from crownflow.planning import warm_server
-from crownflow.planning.failures import failures
-from crownflow.planning.lock import RunLock
-from crownflow.planning.mapped_trees import checked, scoring_memory
-from crownflow.planning.scheduling import without_idle_rounds
-from crownflow.planning.start import exit_on_error, make_plan
-from crownflow.planning.summary import closing, opening
-from crownflow.planning.terminal import say
-from crownflow.survey.header_cache import stamp
-from crownflow.survey.source import HEIGHT_RASTERS, IMAGES, VECTORS
+from crownflow.plan.start import make_plan
+from crownflow.runtime import warm_server
+from crownflow.runtime.failures import exit_on_error, failures
+from crownflow.runtime.interpreter import quote_for_the_shell
+from crownflow.runtime.lock import RunLock
+from crownflow.runtime.scheduling import without_idle_rounds
+from crownflow.runtime.staleness import rerun_stale_jobs
+from crownflow.runtime.summary import closing, opening
+from crownflow.runtime.terminal import say
 
 HERE = Path(str(workflow.current_basedir))
 STARTED = time.time() - 1
@@ -32,8 +30,8 @@ if workflow.is_main_process:
     os.environ["CROWNFLOW_FOLDER"] = os.getcwd()
 
 with exit_on_error(), chdir(os.environ.get("CROWNFLOW_FOLDER", ".")):
-    plan = make_plan(config, HERE / "scripts")
-    settings, learning = plan.config, plan.learning
+    plan = make_plan(config, say)
+    settings = plan.config
     results = Path(settings.results)
     lock = RunLock(results)
     if workflow.is_main_process and not workflow.output_settings.dryrun and "--unlock" not in sys.argv:
@@ -45,16 +43,11 @@ if Path(workflow.main_snakefile).parent.resolve() == HERE.resolve():
     workdir: settings.results
 
 
-OUT = "" if Path.cwd().resolve() == results.resolve() else f"{results}/"
+quote_for_the_shell()
+rerun_stale_jobs()
 
 
-wildcard_constraints:
-    batch=r"-?\d+_-?\d+",
-    group=r"[0-9a-f]+",
-    detector="|".join(DETECTORS),
-    teacher="pseudo|labels",
-
-
+include: "rules/common.smk"
 include: "rules/pdal.smk"
 include: "rules/height.smk"
 include: "rules/masks.smk"

@@ -32,7 +32,7 @@ def model(name: str) -> str:
 
 def plots_of(site: str, fold: int, *, held: bool) -> Path:
     """The reference with only the plots of a fold, or with only the others."""
-    path = WORK / "folds" / f"{site}-{fold}-{'held' if held else 'taught'}.gpkg"
+    path = WORK / "folds" / f"{site}-{fold}-{'held' if held else 'training'}.gpkg"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         plots, trees = (

@@ -11,16 +11,17 @@ import shapely
 from numba import njit
 from surveys import Run, parser, run
 
-from crownflow.config.dome import Dome
-from crownflow.config.methods import RegionGrowing
-from crownflow.detectors import dome, region_growing
-from crownflow.detectors.dome_fit import MIN_RELIEF, Rules, fit_domes
-from crownflow.detectors.dome_tables import disc, tables
+from crownflow.detectors.common.crowns import smooth
+from crownflow.detectors.dome import detection as dome
+from crownflow.detectors.dome.fit import MIN_RELIEF, Rules, fit_domes
+from crownflow.detectors.dome.settings import Dome
+from crownflow.detectors.dome.tables import disc, tables
+from crownflow.detectors.region_growing import detection as region_growing
+from crownflow.detectors.region_growing.settings import RegionGrowing
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
-from crownflow.layers.crowns import smooth
 from crownflow.layers.store import Layers
-from crownflow.survey.annotations import read_annotations
-from crownflow.survey.grid import Bounds, Grid
+from crownflow.survey.vectors.annotations import read_annotations
 
 SAMPLE = 2048  # tops on which the two versions are compared
 PAPER = {"smoothing": 0, "min_window": None, "min_fill": 0}

@@ -9,21 +9,21 @@ import numpy as np
 from scipy import ndimage
 from surveys import NEEDED, parser, share
 
-from crownflow.config.cnn_filter import CnnFilter
 from crownflow.config.loading import load_config
-from crownflow.config.settings import Height, Masks
-from crownflow.filtering.examples import Examples, candidates, find_examples
-from crownflow.filtering.judging import judge_from, probabilities
-from crownflow.filtering.teaching import teach
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.height import from_surface, height_layers
 from crownflow.layers.masks import mask_layers
 from crownflow.layers.point_grids import BUILDING_CLASS, read_point_grids, reduce_lidar
 from crownflow.layers.roofs import split_share
+from crownflow.layers.settings import Height, Masks
 from crownflow.layers.store import Layers
-from crownflow.learning.model_card import SHIPPED
+from crownflow.postprocess.roof_filter.examples import Examples, candidates, find_examples
+from crownflow.postprocess.roof_filter.prediction import predictor_from, probabilities
+from crownflow.postprocess.roof_filter.settings import CnnFilter
+from crownflow.postprocess.roof_filter.training import train_filter
 from crownflow.survey.catalogue import open_survey
-from crownflow.survey.grid import Bounds, Grid
+from crownflow.training.model_card import SHIPPED
 
 TREE_CLASS = {"delft": 1, "lidarhd": 5}
 HELD_OUT = 3  # as in training/train_filter.py
@@ -74,15 +74,15 @@ def open_town(folder: Path) -> tuple[Site, Site]:
     return Site(layers, roof, tree), Site(surface, roof, tree)
 
 
-def taught(site: Site, folder: Path, **settings: object) -> Path:
+def trained(site: Site, folder: Path, **settings: object) -> Path:
     config = CnnFilter(**settings)
     examples = Examples.join([find_examples(site.layers, building_class=False, road_reach=config.road_reach)])
-    teach(examples, config, folder, report=lambda line: None)
+    train_filter(examples, config, folder, report=lambda line: None)
     return folder
 
 
 def rejects(layers: Layers, trees: Trees, model: Path, *, everywhere: bool = False) -> np.ndarray:
-    return probabilities(layers, trees, judge_from(model), everywhere=everywhere) < CnnFilter().threshold
+    return probabilities(layers, trees, predictor_from(model), everywhere=everywhere) < CnnFilter().threshold
 
 
 def outcome(site: Site, model: Path, surface: str = "nhm") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -109,10 +109,10 @@ def main() -> None:
         for kind, site in zip(("points", "DSM"), open_town(data / name)):
             show(f"{name}, {kind}, shipped", site, SHIPPED)
             if "footprints" in site.layers:
-                show(f"{name}, {kind}, taught", site, taught(site, work / f"filter-{kind}"))
+                show(f"{name}, {kind}, trained", site, trained(site, work / f"filter-{kind}"))
             if "footprints" in site.layers and kind == "DSM":
-                show(f"{name}, {kind}, road_reach=0", site, taught(site, work / "filter-roads", road_reach=0))
-                show(f"{name}, {kind}, channels=height", site, taught(site, work / "filter-paper", channels="height"))
+                show(f"{name}, {kind}, road_reach=0", site, trained(site, work / "filter-roads", road_reach=0))
+                show(f"{name}, {kind}, channels=height", site, trained(site, work / "filter-paper", channels="height"))
     for name in ("teak", "osbs", "mlbs"):
         counts = np.zeros(4, int)
         for layers, _ in open_layers(data / name, held_out=True):

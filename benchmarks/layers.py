@@ -8,13 +8,13 @@ from scipy import ndimage
 from surveys import Run, parser, run, share
 
 from crownflow.config.loading import load_config
-from crownflow.config.settings import Height, Masks
+from crownflow.geometry.grid import Bounds, Grid, regrid
 from crownflow.layers.height import from_points, working_grid
 from crownflow.layers.indices import fit_thresholds, survey_indices
 from crownflow.layers.masks import green_mask
 from crownflow.layers.point_grids import BUILDING_CLASS, read_point_grids
+from crownflow.layers.settings import Height, Masks
 from crownflow.survey.catalogue import open_survey
-from crownflow.survey.grid import Bounds, Grid, regrid
 
 HIGH_VEGETATION_CLASS = 5
 

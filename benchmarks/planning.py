@@ -11,7 +11,7 @@ import numpy as np
 
 from crownflow.demo.laser import POINT
 from crownflow.demo.writing import write_points
-from crownflow.planning.command import workflow_folder
+from crownflow.runtime.launch import workflow_folder
 
 TILE = 1000
 

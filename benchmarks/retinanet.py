@@ -14,21 +14,22 @@ import numpy as np
 import shapely
 from surveys import parser, run
 
-from crownflow.config.methods import Silva
-from crownflow.config.retinanet import Retinanet
 from crownflow.detectors import silva
-from crownflow.detectors.retinanet import inference, teacher, training
-from crownflow.evaluation.matching import PlotMatch, match_boxes
+from crownflow.detectors.retinanet import inference, pseudo_labels, training
+from crownflow.detectors.retinanet.settings import Retinanet
+from crownflow.detectors.silva import Silva
 from crownflow.evaluation.ranking import ranked_scores
+from crownflow.evaluation.rules import PlotMatch, match_boxes
+from crownflow.geometry.grid import Bounds
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.learning.labelling import Labels, cut_sample
-from crownflow.learning.lesson import Lesson
-from crownflow.learning.model_card import has_model
-from crownflow.learning.samples import Sample
-from crownflow.planning.job import keep_freed_memory
-from crownflow.survey.annotations import read_annotations
-from crownflow.survey.grid import Bounds
+from crownflow.runtime.job import keep_freed_memory
+from crownflow.survey.vectors.annotations import read_annotations
+from crownflow.training.labels import Labels, cut_sample
+from crownflow.training.model_card import has_model
+from crownflow.training.samples import Sample
+from crownflow.training.stages import train_model
+from crownflow.training.training_set import TrainingSet
 
 PIXEL, SHIFT = 0.2, (0.0, 0.0)  # as the workflow chooses them for this survey
 PAPER_THRESHOLD = 0.15
@@ -39,7 +40,7 @@ SETTINGS = Retinanet(backbone="resnet18", weights=OPTIONS.weights, pretrain_step
 RUN = run(OPTIONS.data / "teak", OPTIONS.work / "runs" / "teak-layers", "masks", cores=1, detector="silva")
 TRUTH = read_annotations(OPTIONS.data / "teak" / "reference.gpkg", RUN.plan.survey.frame)
 PLOTS = np.arange(len(TRUTH.plots))
-HELD, TAUGHT = PLOTS[PLOTS % 3 == 0], PLOTS[PLOTS % 3 != 0]
+HELD, TRAINING = PLOTS[PLOTS % 3 == 0], PLOTS[PLOTS % 3 != 0]
 
 
 def layers_of(plot: int) -> Layers:
@@ -48,7 +49,7 @@ def layers_of(plot: int) -> Layers:
 
 def sample(plot: int, *, pseudo: bool) -> Sample:
     layers, window = layers_of(plot), Bounds(*TRUTH.plots[plot].bounds)
-    labels = teacher.teach(layers, window, SETTINGS, SHIFT) if pseudo else Labels.of(TRUTH)
+    labels = pseudo_labels.draw_labels(layers, window, SETTINGS, SHIFT) if pseudo else Labels.of(TRUTH)
     return cut_sample(layers, window, labels, PIXEL, SHIFT, plot)
 
 
@@ -56,8 +57,8 @@ def trained(name: str, start: Path | None = None, *, pseudo: bool = False) -> Pa
     folder = OPTIONS.work / "models" / f"retinanet-{name}"
     if not has_model(folder, "retinanet"):
         folder.mkdir(parents=True, exist_ok=True)
-        samples, began = [sample(plot, pseudo=pseudo) for plot in TAUGHT], time.process_time()
-        lesson = Lesson(
+        samples, began = [sample(plot, pseudo=pseudo) for plot in TRAINING], time.process_time()
+        training_set = TrainingSet(
             folder,
             start,
             pseudo=samples if pseudo else [],
@@ -65,7 +66,7 @@ def trained(name: str, start: Path | None = None, *, pseudo: bool = False) -> Pa
             checkpoints=folder,
             report=lambda line: print(line, file=sys.stderr),
         )
-        training.fit(lesson, SETTINGS)
+        train_model(training.RetinanetTrainer(training_set, SETTINGS))
         print(f"{name}: {time.process_time() - began:.0f} s of CPU time", file=sys.stderr)
     return folder
 
@@ -102,7 +103,7 @@ if __name__ == "__main__":
     pretrained = trained("self-supervised", pseudo=True)
     both, alone = trained("both", pretrained), trained("labels")
     print(f"{len(HELD)} held-out plots with {sum(len(TRUTH.plot_members()[plot]) for plot in HELD)} crowns\n")
-    print("| Taught by | AP, IoU 0.5 | F1, IoU 0.5 | Precision | Recall | F1 | Threshold | F1 at threshold 0.15 |")
+    print("| Trained on | AP, IoU 0.5 | F1, IoU 0.5 | Precision | Recall | F1 | Threshold | F1 at threshold 0.15 |")
     print("|---" * 8 + "|")
     by_lidar = Trees.join([silva.detect(layers_of(plot), Silva()) for plot in HELD])
     show("LiDAR alone (`silva`)", None, rates(by_lidar, 0.5)[2], *rates(by_lidar), None, None)

@@ -15,7 +15,7 @@ from pathlib import Path
 import laspy
 import psutil
 
-from crownflow.planning.command import workflow_folder
+from crownflow.runtime.launch import workflow_folder
 from crownflow.usage import usage_by_stage
 
 

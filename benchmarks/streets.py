@@ -15,16 +15,20 @@ import shapely
 from scipy.spatial import KDTree
 from surveys import parser, run
 
-from crownflow.config.methods import Maxima, RegionGrowing
-from crownflow.config.streets import Rows, Street
-from crownflow.detectors import maxima, region_growing, street
-from crownflow.inventory.rows import find_rows, stand_of
-from crownflow.inventory.rows_export import summary
+from crownflow.detectors import maxima
+from crownflow.detectors.maxima import Maxima
+from crownflow.detectors.region_growing import detection as region_growing
+from crownflow.detectors.region_growing.settings import RegionGrowing
+from crownflow.detectors.street import detection as street
+from crownflow.detectors.street.settings import Street
+from crownflow.geometry.tiling import HALO, tiles_by_cell
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.survey.annotations import read_annotations
+from crownflow.postprocess.rows.finding import find_rows, stand_of
+from crownflow.postprocess.rows.settings import Rows
+from crownflow.postprocess.rows.writing import summary
 from crownflow.survey.frame import Frame
-from crownflow.survey.tiling import HALO, tiles_by_cell
+from crownflow.survey.vectors.annotations import read_annotations
 
 MIDDLE = 388_750  # easting that halves the reference trees
 PAPER = {

@@ -11,20 +11,20 @@ from surveys import parser
 from template import trees_of
 
 from crownflow.config.loading import load_config
-from crownflow.config.template import Template
-from crownflow.detectors.template.model import Model
+from crownflow.detectors.template.settings import Template
 from crownflow.detectors.template.training import fit_classifier, fit_model
-from crownflow.evaluation.assignment import most_pairs
+from crownflow.geometry.assignment import most_pairs
+from crownflow.geometry.boxes import centres
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.store import Layers
-from crownflow.learning.boxes import centres
-from crownflow.learning.gist import Scenes, choose
-from crownflow.learning.label_files import read_labels
-from crownflow.learning.labelling import cut_sample
-from crownflow.learning.lesson import Lesson
-from crownflow.learning.samples import Sample
-from crownflow.suggest.patches import describe
 from crownflow.survey.catalogue import open_survey
-from crownflow.survey.grid import Bounds, Grid
+from crownflow.training.gist import Scenes, choose
+from crownflow.training.label_files import read_labels
+from crownflow.training.labels import cut_sample
+from crownflow.training.model import Model
+from crownflow.training.samples import Sample
+from crownflow.training.suggest.patches import describe
+from crownflow.training.training_set import TrainingSet
 
 SHARE, CLUSTERS, DISTANCE = 0.05, 4, 6.0
 PIXEL, STUMPS = 0.8, 100  # coarser and fewer than the defaults, to afford several seeds
@@ -69,10 +69,10 @@ def main() -> None:
             ("one level", choose(descriptors, count, seed)[0], Template(steps=STUMPS)),
             ("two levels, a classifier each", two_levels, Template(steps=STUMPS, clusters=CLUSTERS)),
         ]:
-            taught = train.samples([windows[row] for row in rows])
-            lesson = Lesson(arguments.work, None, labelled=taught, seed=seed)
-            model = fit_model(fit_classifier(taught, settings, seed), taught, [], lesson, settings)
-            scores.setdefault(name, []).append((f1(model, held, settings), sum(len(s.boxes) for s in taught)))
+            trained_on = train.samples([windows[row] for row in rows])
+            training_set = TrainingSet(arguments.work, None, labelled=trained_on, seed=seed)
+            model = fit_model(fit_classifier(trained_on, settings, seed), trained_on, [], training_set, settings)
+            scores.setdefault(name, []).append((f1(model, held, settings), sum(len(s.boxes) for s in trained_on)))
             print(f"seed {seed}, {name}: F1 {scores[name][-1][0]:.3f}", flush=True)
     for name, rows in scores.items():
         values, trees = np.transpose(rows)

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from crownflow.files import read_json, write_json
+from crownflow.geometry.tiling import Tile
 from crownflow.inventory.table import Trees
 from crownflow.layers.point_grids import PointGrids, read_point_grids
 from crownflow.layers.store import Layers
-from crownflow.planning.command import workflow_folder
-from crownflow.planning.plan import Plan
-from crownflow.planning.start import make_plan
-from crownflow.survey.tiling import Tile
+from crownflow.plan.plan import Plan
+from crownflow.plan.start import make_plan
 
 # What the publishers' files do not state, and the distance at which a city's inventory is scored.
 NEEDED: dict[str, dict[str, Any]] = {
@@ -41,7 +40,7 @@ class Run:
 
     @cached_property
     def plan(self) -> Plan:
-        return make_plan(self.config, workflow_folder() / "scripts")
+        return make_plan(self.config)
 
     @cached_property
     def tiles(self) -> list[tuple[Tile, Layers]]:

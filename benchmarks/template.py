@@ -15,18 +15,20 @@ import numpy as np
 import rasterio
 from surveys import Run, parser, run
 
-from crownflow.config.template import Template
 from crownflow.detectors.template.inference import find_crowns, label_pixels
-from crownflow.detectors.template.model import Model
-from crownflow.detectors.template.teacher import teach
-from crownflow.detectors.template.training import fit, fit_classifier
+from crownflow.detectors.template.model import load_model
+from crownflow.detectors.template.pseudo_labels import draw_labels
+from crownflow.detectors.template.settings import Template
+from crownflow.detectors.template.training import TemplateTrainer, fit_classifier
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.store import Layers
-from crownflow.learning.held_back import Verdicts, calibrated, judge
-from crownflow.learning.label_files import read_labels
-from crownflow.learning.labelling import cut_sample
-from crownflow.learning.lesson import Lesson
-from crownflow.learning.samples import HEIGHT, Sample, stack
-from crownflow.survey.grid import Bounds, Grid
+from crownflow.training.label_files import read_labels
+from crownflow.training.labels import cut_sample
+from crownflow.training.model import Model
+from crownflow.training.samples import HEIGHT, Sample, stack
+from crownflow.training.stages import train_model
+from crownflow.training.training_set import TrainingSet
+from crownflow.training.validation import Predictions, calibrated, match_sample
 
 PIXEL, TILE, TILE_PIXEL, REPEATS = 0.5, 512, 0.2, 3
 IMAGE_ALONE = Template(use_height=False)
@@ -54,7 +56,7 @@ print(json.dumps(seconds))
 
 def masked(piece: Piece, pixel: float = PIXEL) -> Sample:
     layers, window = piece
-    sample = cut_sample(layers, window, teach(layers, window, IMAGE_ALONE, (0, 0), None), pixel)
+    sample = cut_sample(layers, window, draw_labels(layers, window, IMAGE_ALONE, (0, 0)), pixel)
     assert sample
     return sample
 
@@ -81,8 +83,8 @@ def canopy(name: str, pieces: list[Piece]) -> None:
     """Each piece is held back in turn."""
     for form, settings in FORMS.items():
         found, truth = [], []
-        for taught, ((held, (layers, _)),) in folds([(masked(piece), piece) for piece in pieces], len(pieces)):
-            classifier = fit_classifier([sample for sample, _ in taught], settings, 0)
+        for trained_on, ((held, (layers, _)),) in folds([(masked(piece), piece) for piece in pieces], len(pieces)):
+            classifier = fit_classifier([sample for sample, _ in trained_on], settings, 0)
             odds, mask = label_pixels(held.values, held.grid, classifier, settings)
             found.append(mask)
             truth.append(np.where(np.isnan(odds), np.nan, lidar_canopy(layers, held.grid)))
@@ -97,21 +99,26 @@ def crowns(site: Run, work: Path) -> None:
         window = Bounds(*plot.bounds)
         layers = max(site.tiles, key=lambda t: t[0].core.overlaps(window) and t[0].core.clip(window).area)[1]
         plots.append((masked((layers, window)), cut_sample(layers, window, labels, PIXEL)))
-    for teacher, column in (("pseudo", 0), ("labelled", 1)):
+    for source, column in (("pseudo", 0), ("labelled", 1)):
         for settings in (IMAGE_ALONE, Template()):
             parts = []
-            for taught, held in folds(plots, 3):
-                fit(Lesson(work, None, **{teacher: [plot[column] for plot in taught]}), settings)
-                model = Model.load(work, PIXEL, (0, 0))
-                parts += [judge(sample, *trees_of(sample, model, settings), 6) for _, sample in held]
+            for trained_on, held in folds(plots, 3):
+                train_model(
+                    TemplateTrainer(
+                        TrainingSet(work, None, **{source: [plot[column] for plot in trained_on]}), settings
+                    )
+                )
+                model = load_model(work, PIXEL, (0, 0))
+                parts += [match_sample(sample, *trees_of(sample, model, settings), 6) for _, sample in held]
             print(
-                f"teak crowns, {teacher}, height {settings.use_height}: F1 {Verdicts.join(parts).f1(0):.3f}", flush=True
+                f"teak crowns, {source}, height {settings.use_height}: F1 {Predictions.join(parts).f1(0):.3f}",
+                flush=True,
             )
 
 
 def trees_of(sample: Sample, model: Model, settings: Template) -> tuple[np.ndarray, np.ndarray]:
-    labelled = label_pixels(sample.values, sample.grid, model.classifier, settings)
-    boxes, scores = find_crowns(sample.values, *labelled, model.templates, sample.pixel, settings)
+    labelled = label_pixels(sample.values, sample.grid, model.estimator.classifier, settings)
+    boxes, scores = find_crowns(sample.values, *labelled, model.estimator.templates, sample.pixel, settings)
     kept = calibrated(scores, model.card.calibration) >= model.card.threshold
     return boxes[kept], scores[kept]
 
@@ -134,15 +141,17 @@ def against_detectree(layers: Layers, core: Bounds, environment: Path, work: Pat
     command = [str(environment / "bin" / "python"), "-c", PEER, str(work), str(REPEATS)]
     peer = np.median(json.loads(subprocess.check_output(command, text=True).splitlines()[-1]))
     print(f"detectree: {peer:.2f} s a tile, {agreement([np.load(work / f'{i}.npy') for i in (0, 1)], truth)}")
-    fit(Lesson(work, None, pseudo=[masked((layers, west.bounds), TILE_PIXEL)]), IMAGE_ALONE)
-    model, seconds, found = Model.load(work, TILE_PIXEL, (0, 0)), [], []
+    train_model(
+        TemplateTrainer(TrainingSet(work, None, pseudo=[masked((layers, west.bounds), TILE_PIXEL)]), IMAGE_ALONE)
+    )
+    model, seconds, found = load_model(work, TILE_PIXEL, (0, 0)), [], []
     for index, tile in list(enumerate(tiles)) * REPEATS:
         start, values = time.process_time(), np.full((HEIGHT + 1, *tile.shape), np.nan, np.float32)
         with rasterio.open(work / f"{index}.tif") as raster:
             values[bands] = raster.read() / np.float32(255)
-        odds, mask = label_pixels(values, tile, model.classifier, IMAGE_ALONE)
+        odds, mask = label_pixels(values, tile, model.estimator.classifier, IMAGE_ALONE)
         labelled = time.process_time()
-        find_crowns(values, odds, mask, model.templates, TILE_PIXEL, IMAGE_ALONE)
+        find_crowns(values, odds, mask, model.estimator.templates, TILE_PIXEL, IMAGE_ALONE)
         seconds.append((labelled - start, time.process_time() - start))
         found.append(mask)
     ours, with_crowns = np.median(seconds, axis=0)

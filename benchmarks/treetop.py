@@ -14,22 +14,23 @@ import torch
 from scipy.spatial import KDTree
 from surveys import Run, parser, run
 
-from crownflow.config.settings import Evaluation
-from crownflow.config.treetop import Treetop
 from crownflow.demo.writing import write_demo
-from crownflow.detectors.treetop import inference, teacher, training
+from crownflow.detectors.treetop import inference, pseudo_labels, training
+from crownflow.detectors.treetop.settings import Treetop
 from crownflow.evaluation.scoring import evaluate
+from crownflow.evaluation.settings import Evaluation
 from crownflow.files import read_json
+from crownflow.geometry import alignment
+from crownflow.geometry.alignment import Shift
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.learning import alignment
-from crownflow.learning.labelling import cut_sample
-from crownflow.learning.lesson import Lesson
-from crownflow.learning.samples import Shift, stack
-from crownflow.planning.job import WINDOW_MARGIN, keep_freed_memory
-from crownflow.planning.learning import Learning
-from crownflow.survey.annotations import read_annotations
-from crownflow.survey.grid import Bounds, Grid
+from crownflow.survey.vectors.annotations import read_annotations
+from crownflow.training.labels import cut_sample
+from crownflow.training.samples import stack
+from crownflow.training.stages import train_model
+from crownflow.training.training_set import TrainingSet
+from crownflow.training.windows import WINDOW_MARGIN, keep_freed_memory
 
 PIXEL = 0.3
 SAME_TOP = 1.0  # metres
@@ -64,9 +65,9 @@ class Site:
         """Those that the workflow trains on."""
         plan, layers = self.run.plan, {tile.name: layers for tile, layers in self.run.tiles}
         return [
-            (layers[plan.batches[batch][int(index)].name].around(Bounds(*box), WINDOW_MARGIN), Bounds(*box), int(plot))
-            for batch, rows in Learning(plan).sample.items()
-            for index, plot, *box in sorted(rows)
+            (layers[plan.batches[batch][index].name].around(bounds, WINDOW_MARGIN), bounds, plot)
+            for batch, rows in plan.models.sample.items()
+            for index, plot, bounds in sorted(rows)
         ]
 
     @cached_property
@@ -80,10 +81,16 @@ class Site:
 
     def fit(self, settings: Treetop, folder: Path) -> inference.Model:
         samples = [
-            cut_sample(layers, window, teacher.teach(layers, window, settings, self.shift), PIXEL, self.shift, plot)
+            cut_sample(
+                layers, window, pseudo_labels.draw_labels(layers, window, settings, self.shift), PIXEL, self.shift, plot
+            )
             for layers, window, plot in self.windows
         ]
-        training.fit(Lesson(folder, None, [sample for sample in samples if sample], report=str), settings)
+        train_model(
+            training.TreetopTrainer(
+                TrainingSet(folder, None, [sample for sample in samples if sample], report=str), settings
+            )
+        )
         return inference.load_model(folder, PIXEL, self.shift)
 
     def scores(self, trees: Trees) -> str:
@@ -97,7 +104,7 @@ class Site:
 
 def every_top(layers: Layers, settings: Treetop, shift: Shift) -> Trees:
     """The teacher without its test of crown size, which the network's trees do not pass through either."""
-    return teacher.teacher_trees(layers, settings, shift, min_area=0, min_width=0)
+    return pseudo_labels.rule_trees(layers, settings, shift, min_area=0, min_width=0)
 
 
 def share_near(trees: Trees, others: Trees) -> float:
@@ -106,15 +113,15 @@ def share_near(trees: Trees, others: Trees) -> float:
 
 
 def measure(site: Site, settings: Treetop, folder: Path) -> str:
-    taught = site.trees(teacher.teacher_trees, settings, site.shift)
+    by_rule = site.trees(pseudo_labels.rule_trees, settings, site.shift)
     start = time.process_time()
     model = site.fit(settings, folder)
     fitted = time.process_time()
     found = site.trees(inference.detect, settings, model)
     times = f"{fitted - start:.0f} s | {time.process_time() - fitted:.1f} s"
     found.save(folder / "trees.npz")
-    scores = " | ".join(map(site.scores, (taught, site.trees(every_top, settings, site.shift), found)))
-    return f"{scores} | {share_near(taught, found):.0%} | {times}"
+    scores = " | ".join(map(site.scores, (by_rule, site.trees(every_top, settings, site.shift), found)))
+    return f"{scores} | {share_near(by_rule, found):.0%} | {times}"
 
 
 def main() -> None:

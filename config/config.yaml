@@ -8,11 +8,6 @@ labels: null # trees drawn by people, to train on; with an optional `plots` laye
 model: "auto" # auto, shipped, scratch, or an earlier run's model/ folder
 filter: "auto" # the filter for roofs and other non-trees: auto, on or off
 reference: null # trees to score against; null: reference.* in the survey
-match_distance: 6.0 # m; a point counts as found within this
-species: null # trees with a `species` column, from which to learn species
-zones: null # polygons, such as districts, to summarise the trees by in zones.gpkg
-tag_points: false # also write the point clouds with a `tree_id` on each point
-pdal_pipeline: null # a PDAL pipeline (JSON) to pass each LiDAR file through first
 crs: null # for files that state none and have no neighbour to take it from
 z_unit: null # m, cm, ft or us-ft, for heights whose file states none; units by glob overrule the files
 measure_lidar: null # names or globs of LiDAR files whose header has wrong bounds
@@ -20,6 +15,11 @@ skip_damaged: false # go on without damaged files, and list the holes in the rep
 bands: null # band order such as nir,red,green, or orders by glob
 wavelengths: null # nm; of a cube's bands, if it states none
 tile_size: 1000 # m; side of a tile
+match_distance: 6.0 # m; a point counts as found within this
+species: null # trees with a `species` column, from which to learn species
+zones: null # polygons, such as districts, to summarise the trees by in zones.gpkg
+tag_points: false # also write the point clouds with a `tree_id` on each point
+pdal_pipeline: null # a PDAL pipeline (JSON) to pass each LiDAR file through first
 tiles_per_job: null # null: 1, or 4, 16, … to keep a step under 500 jobs
 seed: 0 # of everything random
 
@@ -62,53 +62,6 @@ fusion: # the learned detector for height and imagery
   scratch_steps: 600 # of training without shipped weights
   pixel: null # m; to work at; null: by the imagery and the size of the labels
   views: 2 # mirrored and zoomed views that are averaged; more take longer
-
-treetop: # treetops from height and imagery, learned from a height rule
-  steps: null # of each stage of training; null: by the amount of ground
-  held_back: 0.2 # share of the windows or plots kept for early stopping
-  threshold: null # lowest probability of a treetop pixel; null: 0.5
-  min_height: 3.0 # m; lowest tree
-  teacher: "tophat" # draws the pseudo-labels: tophat or maxima
-  disc: 1.5 # m; diameter of the eroding disc of `tophat`
-  window: 2.1 # m; diameter of the fixed window of `maxima`
-  suppression: 2.0 # m; of two tops nearer than this, the lower goes
-  ndvi: true # read red, NDVI and height where there is NIR; false: always RGB and height
-  relief: 1.0 # 1/m; weight of the height above its surroundings (the paper: 0)
-  network: "fcn" # fcn or unet
-  upsampling: "learned" # of the FCN: learned, or bilinear as in the paper
-  width: 16 # channels of the first block; ImageNet blocks always have 64
-  imagenet: null # start from ResNet-18: download, or a folder with its model.safetensors
-  patch: 48 # pixels of 0.3 m; side of a training patch
-  batch: 16 # patches in a step (the paper: 256)
-  rate: 0.003 # highest learning rate (the paper: 0.0001)
-  top_weight: 10.0 # of a treetop pixel in the loss; any other weighs 1
-  rounds: 0 # of re-learning from the network's own false tops
-  bare_ndvi: 0.1 # in re-learning, a top with a lower NDVI is false
-
-retinanet: # crown boxes from RGB, pretrained on the LiDAR's crowns
-  steps: null # of each stage of training; null: by the amount of labels
-  held_back: 0.15 # share of the labelled plots kept for stopping and the threshold
-  threshold: null # lowest score of a tree; null: the model's own
-  min_height: 1.0 # m; lowest tree, where there is height data
-  backbone: "resnet50" # resnet50, or the lighter resnet18
-  weights: null # from ImageNet: download, a folder, or none (random); null: the Hugging Face cache
-  pixel: null # m; to work at; null: 0.2 or 0.4, by imagery and labels (the paper: 0.1)
-  pyramid_width: 64 # channels of the pyramid and the heads (the paper: 256)
-  head_depth: 2 # convolutions in each head (the paper: 4)
-  levels: 3 # of the pyramid, from the one with cells nearest 0.8 m (the paper: 5)
-  smallest_anchor: 1.3 # m; side of the smallest anchor (the paper: 3.2)
-  largest_anchor: 13.0 # m; side of the largest anchor (the paper: 81.3)
-  elongation: 1.5 # long side over short side of the oblong anchors (the paper: 2)
-  crown_factor: 0.6 # widest pseudo-label, as a share of the tree's height
-  crown_floor: 0.3 # a pseudo-label ends at this share of its top's height
-  pretrain_steps: null # on pseudo-labels; null: as `steps` (the paper: 33333)
-  crop: 128 # pixels; side of a training crop (the paper: 400)
-  batch: 4 # crops in a step (the paper: 6)
-  learning_rate: 0.001 # the highest, of AdamW
-  window: 400 # pixels; side of a window of prediction
-  overlap: 15.0 # m; least overlap of windows, up to half a window (the paper: 2)
-  suppression: 0.15 # of two boxes with a higher IoU, the weaker goes
-  voting: true # average each box with the like boxes that it suppresses
 
 maxima: # local maxima with watershed crowns
   min_height: 3.0 # m; lowest tree
@@ -198,6 +151,53 @@ region_growing: # crowns grown from the highest cells
   line_distance: 20.0 # m; what is near to a centre line
   polygon_distance: 0.0 # m; what is near to a road polygon
 
+treetop: # treetops from height and imagery, learned from a height rule
+  steps: null # of each stage of training; null: by the amount of ground
+  held_back: 0.2 # share of the windows or plots kept for early stopping
+  threshold: null # lowest probability of a treetop pixel; null: 0.5
+  min_height: 3.0 # m; lowest tree
+  teacher: "tophat" # draws the pseudo-labels: tophat or maxima
+  disc: 1.5 # m; diameter of the eroding disc of `tophat`
+  window: 2.1 # m; diameter of the fixed window of `maxima`
+  suppression: 2.0 # m; of two tops nearer than this, the lower goes
+  ndvi: true # read red, NDVI and height where there is NIR; false: always RGB and height
+  relief: 1.0 # 1/m; weight of the height above its surroundings (the paper: 0)
+  network: "fcn" # fcn or unet
+  upsampling: "learned" # of the FCN: learned, or bilinear as in the paper
+  width: 16 # channels of the first block; ImageNet blocks always have 64
+  imagenet: null # start from ResNet-18: download, or a folder with its model.safetensors
+  patch: 48 # pixels of 0.3 m; side of a training patch
+  batch: 16 # patches in a step (the paper: 256)
+  rate: 0.003 # highest learning rate (the paper: 0.0001)
+  top_weight: 10.0 # of a treetop pixel in the loss; any other weighs 1
+  rounds: 0 # of re-learning from the network's own false tops
+  bare_ndvi: 0.1 # in re-learning, a top with a lower NDVI is false
+
+retinanet: # crown boxes from RGB, pretrained on the LiDAR's crowns
+  steps: null # of each stage of training; null: by the amount of labels
+  held_back: 0.15 # share of the labelled plots kept for stopping and the threshold
+  threshold: null # lowest score of a tree; null: the model's own
+  min_height: 1.0 # m; lowest tree, where there is height data
+  backbone: "resnet50" # resnet50, or the lighter resnet18
+  weights: null # from ImageNet: download, a folder, or none (random); null: the Hugging Face cache
+  pixel: null # m; to work at; null: 0.2 or 0.4, by imagery and labels (the paper: 0.1)
+  pyramid_width: 64 # channels of the pyramid and the heads (the paper: 256)
+  head_depth: 2 # convolutions in each head (the paper: 4)
+  levels: 3 # of the pyramid, from the one with cells nearest 0.8 m (the paper: 5)
+  smallest_anchor: 1.3 # m; side of the smallest anchor (the paper: 3.2)
+  largest_anchor: 13.0 # m; side of the largest anchor (the paper: 81.3)
+  elongation: 1.5 # long side over short side of the oblong anchors (the paper: 2)
+  crown_factor: 0.6 # widest pseudo-label, as a share of the tree's height
+  crown_floor: 0.3 # a pseudo-label ends at this share of its top's height
+  pretrain_steps: null # on pseudo-labels; null: as `steps` (the paper: 33333)
+  crop: 128 # pixels; side of a training crop (the paper: 400)
+  batch: 4 # crops in a step (the paper: 6)
+  learning_rate: 0.001 # the highest, of AdamW
+  window: 400 # pixels; side of a window of prediction
+  overlap: 15.0 # m; least overlap of windows, up to half a window (the paper: 2)
+  suppression: 0.15 # of two boxes with a higher IoU, the weaker goes
+  voting: true # average each box with the like boxes that it suppresses
+
 template: # pixel labelling, then crown templates
   steps: null # stumps that each stage of boosting adds; null: 300
   held_back: 0.0 # share of the plots kept for the threshold; 0: set it on all
@@ -213,8 +213,8 @@ template: # pixel labelling, then crown templates
 
 cnn_filter: # the filter for roofs and other non-trees
   threshold: 0.4 # a detection less likely than this to be a tree goes
-  learn: true # let the survey's footprints and class 6 teach it
-  road_reach: null # m; what stands this near a road is taught as no tree (the paper: 0); null: nothing
+  learn: true # train it on the survey's footprints and class 6
+  road_reach: null # m; what stands this near a road is labelled as no tree (the paper: 0); null: nothing
   channels: "all" # height: the paper's one channel, learned from the survey alone
   steps: 150 # of training on the survey; four times as many without shipped weights
 
@@ -222,12 +222,12 @@ rows: # street trees, their rows and their gaps
   line_distance: 20.0 # m; reach of a road's centre line
   polygon_distance: 0.0 # m; reach beyond a road's polygon
   road_classes: ["primary", "secondary", "tertiary", "residential", "service"] # OSM classes that count as roads; []: all
-  find: "auto" # auto: where the survey has roads, or the detector is street
   max_spacing: 25.0 # m; widest step between neighbours in a row
   max_offset: 2.5 # m; how far a tree may stand beside the line of its row
   max_energy: 0.3 # highest alignment energy of three trees in a row
   min_trees: 4 # fewest trees in a row
   max_gap: 45.0 # m; longest break across which a row goes on
+  find: "auto" # auto: where the survey has roads, or the detector is street
 
 classifier: # learning species
   column: "species" # the column that names each labelled tree's species

@@ -6,12 +6,13 @@ channels:
 dependencies:
   - pip
   - pip:
+      - affine>=3
       - geopandas>=1.0
       - huggingface_hub>=0.30
       - jinja2>=3.1
       - laspy[lazrs]>=2.6
       - numba>=0.61
-      - numpy>=2.0
+      - numpy>=2.2
       - pillow>=10
       - pyarrow>=16
       - pydantic>=2.8

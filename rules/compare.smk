@@ -1,4 +1,4 @@
-from crownflow.planning.compared import require_detectors
+from crownflow.plan.compared import require_detectors
 
 COMPARED = settings.detectors or []
 
@@ -17,10 +17,11 @@ rule compared_trees:
         mem_mb=lambda w, input, attempt: (1500 + round(10 * input.size_mb)) * attempt,
         runtime=lambda w, attempt: (30 + round(plan.area / 2e7)) * attempt,
     params:
-        job=lambda w: plan.job(
+        **job_params(
             "compared_trees",
-            detector=w.detector,
-            reference=compared_reference(),
+            frame=FRAME,
+            detector=lambda w: w.detector,
+            reference=lambda w: reference_file(),
             settings=settings.evaluation,
             match_distance=settings.match_distance,
             seed=settings.seed,
@@ -35,27 +36,23 @@ def compared_detectors():
         return require_detectors(settings.detectors)
 
 
-def compared_reference():
-    path = plan.reference
-    return path and {"path": str(path), "stamp": stamp(path), "hints": checked(plan, path).hints}
+def detection_logs(detector):
+    steps = [rules.predict if detector in LEARNED else rules.detect]
+    if ROOF_FILTER:
+        steps.append(rules.apply_filter)
+    return [log for step in steps for log in expand(step.log, detector=detector, batch=plan.batches)]
 
 
-def logs_of(detector):
-    """Those of the jobs that found its trees, and of the jobs that trained it."""
-    steps = [
-        rules.predict if DETECTORS[detector].learns else rules.detect,
-        *([rules.apply_filter] if FILTERING else []),
-    ]
-    detection = [log for step in steps for log in expand(step.log, detector=detector, batch=plan.batches)]
-    training = []
-    if detector in TRAINED:
-        training += expand(rules.train.log, detector=detector)
-        for teacher in learning.recipe(detector).teachers:
-            batches = learning.windows(detector, teacher)
-            training += expand(rules.samples.log, detector=detector, teacher=teacher, batch=batches)
-            if teacher == "pseudo":
-                training += expand(rules.pseudo_labels.log, detector=detector, batch=batches)
-    return [detection, training]
+def training_logs(detector):
+    if detector not in TRAINED:
+        return []
+    logs = expand(rules.train.log, detector=detector)
+    for stage in plan.models.recipe(detector).stages:
+        batches = plan.models.windows(detector, stage)
+        logs += expand(rules.samples.log, detector=detector, stage=stage, batch=batches)
+        if stage == "pseudo":
+            logs += expand(rules.pseudo_labels.log, detector=detector, batch=batches)
+    return logs
 
 
 def shared_logs():
@@ -81,17 +78,17 @@ rule compare:
         mem_mb=lambda w, attempt: (1500 + round(len(COMPARED) * plan.area / 3e5)) * attempt,
         runtime=lambda w, attempt: (20 + round(len(COMPARED) ** 2 * plan.area / 1e9)) * attempt,
     params:
-        job=lambda w: plan.job(
+        **job_params(
             "compare",
-            tiles=plan.tiles,
-            sources=plan.images,
-            detectors=compared_detectors(),
-            logs=[logs_of(detector) for detector in COMPARED],
-            shared_logs=shared_logs(),
-            reference=compared_reference(),
+            survey=whole_survey(plan.images),
             name=Path(settings.data or "").name,
+            detectors=lambda w: compared_detectors(),
+            detection_logs=lambda w: {name: detection_logs(name) for name in COMPARED},
+            training_logs=lambda w: {name: training_logs(name) for name in COMPARED},
+            shared_logs=lambda w: shared_logs(),
+            reference=lambda w: reference_file(),
             warnings=plan.warnings,
-            hole_records=[s.hole_record for s in plan.survey.sources if s.hole_record],
+            hole_records=HOLE_RECORDS,
         ),
     script:
         "../scripts/compare.py"

@@ -1,18 +1,3 @@
-from crownflow.planning.streets import settled
-
-
-def detect_job(wildcards):
-    detector = DETECTORS[wildcards.detector]
-    return plan.tile_job(
-        "detect",
-        wildcards.batch,
-        detector.reads,
-        modules=[detector.module_name()],
-        detector=detector.name,
-        settings=settled(plan, getattr(settings, detector.key)),
-    )
-
-
 rule detect:
     """The trees whose tops lie in a batch's tiles."""
     input:
@@ -22,12 +7,17 @@ rule detect:
     log:
         OUT + "logs/detect/{detector}/{batch}.log",
     wildcard_constraints:
-        detector=any_of(name for name in DETECTORS if not DETECTORS[name].learns),
+        detector=any_of(CLASSICAL),
     resources:
         mem_mb=lambda w, attempt: plan.memory(w.batch, 80) * attempt,
         runtime=lambda w, attempt: plan.minutes(w.batch, 2) * attempt,
     params:
-        job=detect_job,
+        **job_params(
+            "detect",
+            batch=lambda w: plan.batch(w.batch, *DETECTORS[w.detector].reads),
+            detector=lambda w: w.detector,
+            settings=lambda w: plan.settings_of(w.detector),
+        ),
     script:
         "../scripts/detect.py"
 
@@ -44,20 +34,21 @@ rule predict:
     log:
         OUT + "logs/predict/{detector}/{batch}.log",
     wildcard_constraints:
-        detector=any_of(LEARNED),
+        detector=any_of(RECIPES),
     threads: lambda w: plan.threads(w.batch, workflow.cores)
     resources:
         gpu=1,
         mem_mb=lambda w, attempt: plan.memory(w.batch, 30, base=1900) * attempt,
         runtime=lambda w, attempt: plan.minutes(w.batch, 30) * attempt,
     params:
-        job=lambda w: learned_job(
+        **job_params(
             "predict",
-            w.detector,
-            w.batch,
-            "inference",
-            model=learning.recipe(w.detector).plain(),
-            settings=getattr(settings, DETECTORS[w.detector].key).used_in("inference"),
+            batch=lambda w: plan.batch(w.batch, *DETECTORS[w.detector].reads),
+            detector=lambda w: w.detector,
+            settings=lambda w: plan.settings_of(w.detector).used_in("inference"),
+            start=lambda w: RECIPES[w.detector].stored,
+            pixel=lambda w: RECIPES[w.detector].pixel,
+            stored_shift=plan.models.pinned_shift,
         ),
     script:
         "../scripts/predict.py"

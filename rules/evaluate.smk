@@ -1,3 +1,6 @@
+from crownflow.plan.mapped_trees import scoring_memory
+
+
 rule evaluate:
     """Scores against the reference, and the hits, misses and false trees."""
     input:
@@ -11,11 +14,9 @@ rule evaluate:
         mem_mb=lambda w, attempt: scoring_memory(plan) * attempt,
         runtime=lambda w, attempt: (15 + scoring_memory(plan) // 200) * attempt,
     params:
-        job=lambda w: plan.job(
+        **job_params(
             "evaluate",
-            reference=str(plan.reference),
-            stamp=plan.reference and stamp(plan.reference),
-            hints=plan.reference and checked(plan, plan.reference).hints,
+            reference=lambda w: reference_file(),
             settings=settings.evaluation,
             match_distance=settings.match_distance,
             seed=settings.seed,

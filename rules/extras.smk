@@ -1,4 +1,4 @@
-from crownflow.planning.extras import batches_by_group, extents, tagged_names, zone_hints
+from crownflow.plan.extras import batches_by_group, extents, tagged_names, zones_file
 
 EXTRAS = []
 
@@ -19,14 +19,12 @@ if settings.zones:
             mem_mb=lambda w, attempt: 2000 * attempt,
             runtime=lambda w, attempt: (10 + round(plan.area / 1e7)) * attempt,
         params:
-            job=lambda w: plan.job(
+            **job_params(
                 "zones",
-                batches=[[tile.plain() for tile in tiles] for tiles in plan.batches.values()],
-                extents=extents(plan, list(plan.batches)),
-                zones=settings.zones,
-                stamp=stamp(Path(settings.zones)),
-                crs=zone_hints(plan).crs,
-                extent=list(zone_hints(plan).extent),
+                batches=lambda w: [plan.batch(name) for name in plan.batches],
+                extents=lambda w: extents(plan, list(plan.batches)),
+                frame=FRAME,
+                zones=zones_file(plan),
             ),
         script:
             "../scripts/zones.py"
@@ -36,6 +34,10 @@ if settings.zones:
 
 if settings.tag_points:
     FED = batches_by_group(plan)
+
+    def clouds_of(group):
+        tiles = [tile for batch in FED[group] for tile in plan.batches[batch]]
+        return Batch(tiles, plan.lidar_groups[group], FRAME, settings.height.pixel)
 
     rule tag_points:
         """A group of point clouds again, with a tree's id on each point."""
@@ -49,13 +51,12 @@ if settings.tag_points:
             OUT + "logs/tag_points/{group}.log",
         resources:
             mem_mb=lambda w, attempt: plan.memory(FED[w.group][0], 150, base=1000) * attempt,
-            runtime=lambda w, attempt: (10 + sum(s.count for s in plan.lidar_groups[w.group]) // 10**7) * attempt,
+            runtime=lambda w, attempt: (10 + plan.points_in(w.group) // 10**7) * attempt,
         params:
-            job=lambda w: plan.job(
+            **job_params(
                 "tag_points",
-                tiles=[tile for batch in FED[w.group] for tile in plan.batches[batch]],
-                sources=plan.lidar_groups[w.group],
-                extents=extents(plan, FED[w.group]),
+                clouds=lambda w: clouds_of(w.group),
+                extents=lambda w: extents(plan, FED[w.group]),
                 min_height=settings.masks.min_height,
             ),
         script:
@@ -71,7 +72,7 @@ if settings.tag_points:
             OUT + "logs/tagged_points.log",
         localrule: True
         params:
-            job=lambda w: plan.job("tagged_points", names=tagged_names(plan)),
+            **job_params("tagged_points", names=lambda w: tagged_names(plan)),
         script:
             "../scripts/tagged_points.py"
 

@@ -1,20 +1,4 @@
-from crownflow.planning.filtering import plan_filtering
-
-FILTERING = plan_filtering(plan)
-FILTER_MODEL = {"card": OUT + "model/filter.json", "weights": OUT + "model/filter.safetensors"}
-WRITES_FILTER = FILTERING and not plan.is_own_model(learning.pinned)
-
-
-def kept_trees(detector, batches=None):
-    files = rules.apply_filter.output.kept if FILTERING else rules.detect.output
-    return expand(files, detector=detector, batch=batches or plan.batches)
-
-
-def rejected_layers():
-    return list(rules.rejected.output) if FILTERING else []
-
-
-if FILTERING and FILTERING.teachers:
+if ROOF_FILTER and ROOF_FILTER.batches:
 
     rule filter_samples:
         """Patches around the tops of the unmasked height model, labelled by footprints and class 6."""
@@ -28,14 +12,11 @@ if FILTERING and FILTERING.teachers:
             mem_mb=lambda w, attempt: plan.memory(w.batch, 90) * attempt,
             runtime=lambda w, attempt: plan.minutes(w.batch, 1) * attempt,
         params:
-            job=lambda w: plan.tile_job(
+            **job_params(
                 "filter_samples",
-                w.batch,
-                ["chm", "dsm"],
-                teaching={
-                    "building_class": settings.masks.building_class,
-                    "road_reach": settings.cnn_filter.road_reach,
-                },
+                batch=lambda w: plan.batch(w.batch, "chm", "dsm"),
+                building_class=settings.masks.building_class,
+                road_reach=settings.cnn_filter.road_reach,
             ),
         script:
             "../scripts/filter_samples.py"
@@ -43,7 +24,7 @@ if FILTERING and FILTERING.teachers:
     rule train_filter:
         """Fit the filter to the survey. After a kill it resumes from its checkpoint."""
         input:
-            expand(rules.filter_samples.output, batch=FILTERING.teachers),
+            expand(rules.filter_samples.output, batch=ROOF_FILTER.batches),
         output:
             **FILTER_MODEL,
         log:
@@ -53,9 +34,9 @@ if FILTERING and FILTERING.teachers:
             mem_mb=lambda w, attempt: 2000 * attempt,
             runtime=lambda w, attempt: 30 * attempt,
         params:
-            job=lambda w: plan.job(
+            **job_params(
                 "train_filter",
-                model=FILTERING.plain(),
+                start=ROOF_FILTER.start,
                 settings=settings.cnn_filter.used_in("training"),
                 seed=settings.seed,
                 checkpoints=OUT + "work/checkpoints/filter",
@@ -73,19 +54,19 @@ elif WRITES_FILTER:
             OUT + "logs/copy_filter.log",
         localrule: True
         params:
-            job=lambda w: plan.job("copy_model", model=FILTERING.plain(), pinned=False),
+            **job_params("copy_model", start=ROOF_FILTER.start, also=[]),
         script:
             "../scripts/copy_model.py"
 
 
-if FILTERING:
+if ROOF_FILTER:
 
     rule apply_filter:
         """A batch's detections, parted into those that stay and those that go."""
         input:
             layers=layers_of,
             trees=OUT + "work/trees/{detector}/{batch}.npz",
-            model=list(FILTER_MODEL.values()) if FILTERING.teachers else [],
+            model=list(FILTER_MODEL.values()) if ROOF_FILTER.batches else [],
         output:
             kept=OUT + "work/filter/kept/{detector}/{batch}.npz",
             rejected=OUT + "work/filter/rejected/{detector}/{batch}.npz",
@@ -96,11 +77,10 @@ if FILTERING:
             mem_mb=lambda w, attempt: plan.memory(w.batch, 40, base=1500) * attempt,
             runtime=lambda w, attempt: plan.minutes(w.batch, 2) * attempt,
         params:
-            job=lambda w: plan.tile_job(
+            **job_params(
                 "apply_filter",
-                w.batch,
-                ["chm", "dsm"],
-                model=FILTERING.plain(),
+                batch=lambda w: plan.batch(w.batch, "chm", "dsm"),
+                start=ROOF_FILTER.start,
                 threshold=settings.cnn_filter.threshold,
                 everywhere=settings.filter == "on",
             ),
@@ -120,6 +100,6 @@ if FILTERING:
             mem_mb=lambda w, attempt: 1000 * attempt,
             runtime=lambda w, attempt: 10 * attempt,
         params:
-            job=lambda w: plan.job("rejected", detector=plan.detector),
+            **job_params("rejected", frame=FRAME, detector=plan.detector),
         script:
             "../scripts/rejected.py"

@@ -1,7 +1,7 @@
 rule reduce_lidar:
     """Decode each point once, into grids."""
     input:
-        piped_points(),
+        piped=piped_points(),
     output:
         OUT + "work/points/{group}.zip",
     log:
@@ -9,9 +9,14 @@ rule reduce_lidar:
     threads: lambda w: plan.decoding_threads(w.group)
     resources:
         mem_mb=lambda w, attempt: 1000 * attempt,
-        runtime=lambda w, attempt: (10 + sum(s.count for s in plan.lidar_groups[w.group]) // 10**7) * attempt,
+        runtime=lambda w, attempt: (10 + plan.points_in(w.group) // 10**7) * attempt,
     params:
-        job=lambda w: plan.job("reduce_lidar", sources=plan.lidar_groups[w.group], piped=bool(PIPELINE)),
+        **job_params(
+            "reduce_lidar",
+            sources=lambda w: plan.lidar_groups[w.group],
+            frame=FRAME,
+            pixel=settings.height.pixel,
+        ),
     script:
         "../scripts/reduce_lidar.py"
 
@@ -26,7 +31,7 @@ rule ground_level:
         mem_mb=lambda w, attempt: 1000 * attempt,
         runtime=lambda w, attempt: 20 * attempt,
     params:
-        job=lambda w: plan.job("ground_level", sources=plan.survey.of("dsm")),
+        **job_params("ground_level", sources=plan.survey.of("dsm"), frame=FRAME),
     script:
         "../scripts/ground_level.py"
 
@@ -44,10 +49,6 @@ rule height:
         mem_mb=lambda w, attempt: plan.memory(w.batch, 90) * attempt,
         runtime=lambda w, attempt: plan.minutes(w.batch, 1) * attempt,
     params:
-        job=lambda w: plan.tile_job("height", w.batch, ["lidar", *HEIGHT_RASTERS], settings=settings.height),
+        **job_params("height", batch=lambda w: plan.batch(w.batch, "lidar", *HEIGHT_RASTERS), settings=settings.height),
     script:
         "../scripts/height.py"
-
-
-def height_in(batch):
-    return expand(rules.height.output, batch=batch) if plan.survey.height_kind else []

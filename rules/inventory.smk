@@ -14,6 +14,6 @@ rule inventory:
         mem_mb=lambda w, attempt: plan.survey_memory(120, base=1200) * attempt,
         runtime=lambda w, attempt: (10 + round(plan.area / 2e7)) * attempt,
     params:
-        job=lambda w: plan.job("inventory", detector=plan.detector),
+        **job_params("inventory", frame=FRAME, detector=plan.detector),
     script:
         "../scripts/inventory.py"

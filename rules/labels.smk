@@ -1,26 +1,7 @@
-def learned_job(script, detector, batch, part=None, **more):
-    """The params of a job that reads a batch for a learned detector."""
-    method = DETECTORS[detector]
-    return plan.tile_job(
-        script,
-        batch,
-        method.reads,
-        modules=[method.module_name(part)] if part else [],
-        detector=detector,
-        shift=learning.pinned_shift,
-        **more,
-    )
-
-
-def alignment_job(wildcards):
-    jobs = {batch: plan.tile_job("alignment", batch, IMAGES, windows=rows) for batch, rows in learning.sample.items()}
-    return plan.job("alignment", batches=list(jobs.values()), extent=learning.extent)
-
-
 rule alignment:
     """The shift between the image and the height data."""
     input:
-        layers=lambda w: [path for batch in learning.sample for path in layers_in(batch)],
+        layers=lambda w: [path for batch in plan.models.sample for path in layers_in(batch)],
     output:
         OUT + "model/alignment.json",
     log:
@@ -29,17 +10,14 @@ rule alignment:
         mem_mb=lambda w, attempt: 1500 * attempt,
         runtime=lambda w, attempt: 10 * attempt,
     params:
-        job=alignment_job,
+        **job_params(
+            "alignment",
+            batches=lambda w: {name: plan.batch(name, *IMAGES) for name in plan.models.sample},
+            windows=lambda w: plan.models.sample,
+            extent=lambda w: plan.models.extent,
+        ),
     script:
         "../scripts/alignment.py"
-
-
-def alignment_of(detector):
-    return rules.alignment.output if DETECTORS[detector].learns and learning.aligns else []
-
-
-def teaching_settings(detector):
-    return getattr(settings, DETECTORS[detector].key).used_in("teaching")
 
 
 rule pseudo_labels:
@@ -55,14 +33,15 @@ rule pseudo_labels:
         mem_mb=lambda w, attempt: 2000 * attempt,
         runtime=lambda w, attempt: 10 * attempt,
     params:
-        job=lambda w: learned_job(
+        **job_params(
             "pseudo_labels",
-            w.detector,
-            w.batch,
-            "teacher",
-            windows=learning.sample[w.batch],
-            model=learning.recipe(w.detector).plain(),
-            settings=teaching_settings(w.detector),
+            batch=lambda w: plan.batch(w.batch, *DETECTORS[w.detector].reads),
+            windows=lambda w: plan.models.sample[w.batch],
+            detector=lambda w: w.detector,
+            settings=lambda w: plan.settings_of(w.detector).used_in("labelling"),
+            start=lambda w: RECIPES[w.detector].stored,
+            pixel=lambda w: RECIPES[w.detector].pixel,
+            stored_shift=plan.models.pinned_shift,
         ),
     script:
         "../scripts/pseudo_labels.py"
@@ -71,7 +50,7 @@ rule pseudo_labels:
 rule merge_pseudo_labels:
     """One file that users can correct and hand back as labels."""
     input:
-        lambda w: expand(rules.pseudo_labels.output, detector=w.detector, batch=learning.sample),
+        lambda w: expand(rules.pseudo_labels.output, detector=w.detector, batch=plan.models.sample),
     output:
         OUT + "pseudo_labels/{detector}.gpkg",
     log:
@@ -80,7 +59,7 @@ rule merge_pseudo_labels:
         mem_mb=lambda w, attempt: 1000 * attempt,
         runtime=lambda w, attempt: 10 * attempt,
     params:
-        job=lambda w: plan.job("merge_pseudo_labels"),
+        **job_params("merge_pseudo_labels", frame=FRAME),
     script:
         "../scripts/merge_pseudo_labels.py"
 
@@ -90,23 +69,22 @@ rule samples:
     input:
         layers=layers_of,
         alignment=lambda w: alignment_of(w.detector),
-        pseudo=lambda w: expand(rules.merge_pseudo_labels.output, detector=w.detector) if w.teacher == "pseudo" else [],
+        pseudo=lambda w: expand(rules.merge_pseudo_labels.output, detector=w.detector) if w.stage == "pseudo" else [],
     output:
-        OUT + "work/samples/{detector}/{teacher}/{batch}.npz",
+        OUT + "work/samples/{detector}/{stage}/{batch}.npz",
     log:
-        OUT + "logs/samples/{detector}/{teacher}/{batch}.log",
+        OUT + "logs/samples/{detector}/{stage}/{batch}.log",
     resources:
         mem_mb=lambda w, attempt: 1500 * attempt,
         runtime=lambda w, attempt: 10 * attempt,
     params:
-        job=lambda w: learned_job(
+        **job_params(
             "samples",
-            w.detector,
-            w.batch,
-            windows=learning.windows(w.detector, w.teacher)[w.batch],
-            sample_pixel=learning.recipe(w.detector).pixel,
-            labels=[settings.labels, stamp(Path(settings.labels))] if w.teacher == "labels" else None,
-            hints=checked(plan, settings.labels).hints if w.teacher == "labels" else {},
+            batch=lambda w: plan.batch(w.batch, *DETECTORS[w.detector].reads),
+            windows=lambda w: plan.models.windows(w.detector, w.stage)[w.batch],
+            labels=lambda w: mapped_file(plan, settings.labels) if w.stage == "labels" else None,
+            pixel=lambda w: RECIPES[w.detector].pixel,
+            stored_shift=plan.models.pinned_shift,
         ),
     script:
         "../scripts/samples.py"

@@ -8,7 +8,7 @@ rule thresholds:
         mem_mb=lambda w, attempt: 1000 * attempt,
         runtime=lambda w, attempt: 10 * attempt,
     params:
-        job=lambda w: plan.job("thresholds", sources=plan.images),
+        **job_params("thresholds", images=plan.images, frame=FRAME, pixel=settings.height.pixel),
     script:
         "../scripts/thresholds.py"
 
@@ -17,7 +17,7 @@ rule masks:
     """Indices, vegetation, buildings, roads and the canopy height model."""
     input:
         height=lambda w: height_in(w.batch),
-        thresholds=rules.thresholds.output if plan.images and not learning.stored("thresholds.json") else [],
+        thresholds=rules.thresholds.output if plan.images and not plan.models.stored("thresholds.json") else [],
     output:
         directory(OUT + "rasters/masks/{batch}"),
     log:
@@ -26,27 +26,15 @@ rule masks:
         mem_mb=lambda w, attempt: plan.memory(w.batch, 110) * attempt,
         runtime=lambda w, attempt: plan.minutes(w.batch, 2) * attempt,
     params:
-        job=lambda w: plan.tile_job(
+        **job_params(
             "masks",
-            w.batch,
-            [*IMAGES, *VECTORS],
+            batch=lambda w: plan.batch(w.batch, *IMAGES, *VECTORS),
             settings=settings.masks,
-            thresholds=learning.stored("thresholds.json"),
+            stored_thresholds=plan.models.stored("thresholds.json"),
             ready_chm=plan.survey.height_kind == "chm",
         ),
     script:
         "../scripts/masks.py"
-
-
-def layers_in(batch):
-    return [*height_in(batch), *expand(rules.masks.output, batch=batch)]
-
-
-def layers_of(wildcards):
-    return layers_in(wildcards.batch)
-
-
-DETECTED = [OUT + "rasters/detected/{detector}/{batch}"] if plan.detected_rasters else []
 
 
 rule mosaics:
@@ -63,6 +51,6 @@ rule mosaics:
         mem_mb=lambda w, attempt: 1000 * attempt,
         runtime=lambda w, attempt: 10 * attempt,
     params:
-        job=lambda w: plan.job("mosaics", tiles=plan.tiles),
+        **job_params("mosaics", tiles=plan.tiles, frame=FRAME, pixel=settings.height.pixel),
     script:
         "../scripts/mosaics.py"

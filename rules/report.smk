@@ -3,8 +3,8 @@ def optional_steps():
     ran = {
         "align": alignment_of(plan.detector),
         "train": plan.detector in TRAINED,
-        "train_filter": FILTERING and FILTERING.teachers,
-        "filter": FILTERING,
+        "train_filter": ROOF_FILTER and ROOF_FILTER.batches,
+        "filter": ROOF_FILTER,
         "rows": row_summary(),
         "species": species_columns(),
         "evaluate": plan.reference,
@@ -33,16 +33,15 @@ rule report:
         mem_mb=lambda w, attempt: plan.survey_memory(150, base=1200) * attempt,
         runtime=lambda w, attempt: (20 + round(plan.area / 2e8)) * attempt,
     params:
-        job=lambda w: plan.job(
+        **job_params(
             "report",
-            tiles=plan.tiles,
-            sources=plan.survey.of("imagery"),
+            survey=whole_survey(plan.survey.of("imagery")),
             detector=plan.detector,
             settings=settings,
             warnings=plan.warnings,
             height_kind=plan.survey.height_kind,
             steps=optional_steps(),
-            hole_records=[s.hole_record for s in plan.survey.sources if s.hole_record],
+            hole_records=HOLE_RECORDS,
         ),
     script:
         "../scripts/report.py"

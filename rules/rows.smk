@@ -1,6 +1,3 @@
-from crownflow.planning.streets import wants_rows
-
-
 rule rows:
     """Street trees, their rows and their gaps. One job, because rows cross tiles."""
     input:
@@ -15,18 +12,6 @@ rule rows:
         mem_mb=lambda w, input, attempt: (800 + round(4 * input.size_mb)) * attempt,
         runtime=lambda w, attempt: (10 + round(plan.area / 2e7)) * attempt,
     params:
-        job=lambda w: plan.job("rows", sources=plan.survey.of("roads"), detector=plan.detector, settings=settings.rows),
+        **job_params("rows", roads=plan.survey.of("roads"), frame=FRAME, settings=settings.rows),
     script:
         "../scripts/rows.py"
-
-
-def row_columns():
-    return [rules.rows.output.columns] if wants_rows(plan) else []
-
-
-def row_layers():
-    return [rules.rows.output.layers] if wants_rows(plan) else []
-
-
-def row_summary():
-    return [rules.rows.output.summary] if wants_rows(plan) else []

@@ -1,9 +1,3 @@
-from crownflow.planning.species import plan_species
-
-SPECIES = plan_species(plan)
-SPECIES_FILES = {"card": OUT + "model/species.json", "weights": OUT + "model/species.safetensors"}
-
-
 if SPECIES.labelled:
 
     rule species_samples:
@@ -16,14 +10,13 @@ if SPECIES.labelled:
             mem_mb=lambda w, attempt: (1000 + settings.classifier.max_trees * SPECIES.sensor["bands"] // 600) * attempt,
             runtime=lambda w, attempt: 30 * attempt,
         params:
-            job=lambda w: plan.job(
+            **job_params(
                 "species_samples",
                 sources=SPECIES.labelled,
+                frame=FRAME,
                 sensor=SPECIES.sensor,
-                labels=settings.species,
-                stamp=stamp(Path(settings.species)),
-                hints=checked(plan, settings.species).hints,
-                settings=settings.classifier.used_in("teaching"),
+                labels=mapped_file(plan, settings.species),
+                settings=settings.classifier.used_in("labelling"),
                 seed=settings.seed,
             ),
         script:
@@ -41,14 +34,12 @@ if SPECIES.labelled:
             mem_mb=lambda w, input, attempt: (700 + round(7 * input.size_mb)) * attempt,
             runtime=lambda w, attempt: 30 * attempt,
         params:
-            job=lambda w: plan.job(
-                "species_fit", sensor=SPECIES.sensor, settings=settings.classifier.used_in("training")
-            ),
+            **job_params("species_fit", sensor=SPECIES.sensor, settings=settings.classifier.used_in("training")),
         script:
             "../scripts/species_fit.py"
 
 
-if SPECIES.start and not plan.is_own_model(SPECIES.start):
+if SPECIES.start and not plan.is_own_model(SPECIES.start.folder):
 
     rule species_copy:
         """A model that is used as it is, so that model/ always reproduces the run."""
@@ -58,9 +49,7 @@ if SPECIES.start and not plan.is_own_model(SPECIES.start):
             OUT + "logs/species_copy.log",
         localrule: True
         params:
-            job=lambda w: plan.job(
-                "copy_model", model={"start": str(SPECIES.start), "fingerprint": SPECIES.fingerprint}, pinned=False
-            ),
+            **job_params("copy_model", start=SPECIES.start, also=[]),
         script:
             "../scripts/copy_model.py"
 
@@ -78,8 +67,11 @@ rule species_classify:
         mem_mb=lambda w, attempt: plan.memory(w.batch, 80, base=700) * attempt,
         runtime=lambda w, attempt: plan.minutes(w.batch, 10) * attempt,
     params:
-        job=lambda w: plan.job(
-            "species_classify", sources=SPECIES.among(plan.near(w.batch, *IMAGES)), model=SPECIES.fingerprint
+        **job_params(
+            "species_classify",
+            sources=lambda w: SPECIES.among(plan.near(w.batch, *IMAGES)),
+            frame=FRAME,
+            stored=SPECIES.start,
         ),
     script:
         "../scripts/species_classify.py"
@@ -98,10 +90,6 @@ rule species_vote:
         mem_mb=lambda w, input, attempt: (800 + round(6 * input.size_mb)) * attempt,
         runtime=lambda w, attempt: 10 * attempt,
     params:
-        job=lambda w: plan.job("species_vote", settings=settings.classifier.used_in("inference")),
+        **job_params("species_vote", row_majority=settings.classifier.row_majority),
     script:
         "../scripts/species_vote.py"
-
-
-def species_columns():
-    return list(rules.species_vote.output) if SPECIES.sources else []

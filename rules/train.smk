@@ -1,30 +1,6 @@
-LEARNED = [name for name in plan.detectors if DETECTORS[name].learns]
-TRAINED = [name for name in LEARNED if learning.recipe(name).teachers]
-COPIED = [name for name in LEARNED if name not in TRAINED and not plan.is_own_model(learning.recipe(name).start)]
-
-
-def any_of(names):
-    return "|".join(names) or "(?!)"
-
-
-def samples_from(teacher, detector):
-    batches = learning.windows(detector, teacher) if teacher in learning.recipe(detector).teachers else []
-    return expand(rules.samples.output, detector=detector, teacher=teacher, batch=batches)
-
-
-def train_job(wildcards):
-    name = wildcards.detector
-    return plan.job(
-        "train",
-        modules=[DETECTORS[name].module_name("training")],
-        detector=name,
-        model=learning.recipe(name).plain(),
-        settings=getattr(settings, DETECTORS[name].key).used_in("training"),
-        ground=learning.ground(name) if settings.labels else [],
-        seed=settings.seed,
-        match_distance=settings.match_distance if settings.labels else 0,
-        checkpoints=OUT + f"work/checkpoints/{name}",
-    )
+def samples_from(stage, detector):
+    batches = plan.models.windows(detector, stage) if stage in RECIPES[detector].stages else []
+    return expand(rules.samples.output, detector=detector, stage=stage, batch=batches)
 
 
 rule train:
@@ -45,7 +21,16 @@ rule train:
         mem_mb=lambda w, input, attempt: (2500 + round(input.size_mb)) * attempt,
         runtime=lambda w, attempt: 120 * attempt,
     params:
-        job=train_job,
+        **job_params(
+            "train",
+            detector=lambda w: w.detector,
+            settings=lambda w: plan.settings_of(w.detector).used_in("training"),
+            start=lambda w: RECIPES[w.detector].stored,
+            labelled_ground=lambda w: plan.models.ground(w.detector) if settings.labels else [],
+            seed=settings.seed,
+            match_distance=settings.match_distance if settings.labels else 0,
+            checkpoints=lambda w: OUT + f"work/checkpoints/{w.detector}",
+        ),
     script:
         "../scripts/train.py"
 
@@ -61,10 +46,10 @@ rule copy_model:
         detector=any_of(COPIED),
     localrule: True
     params:
-        job=lambda w: plan.job("copy_model", model=learning.recipe(w.detector).plain(), pinned=bool(learning.pinned)),
+        **job_params(
+            "copy_model",
+            start=lambda w: RECIPES[w.detector].stored,
+            also=["thresholds.json", "alignment.json"] if plan.pinned_model else [],
+        ),
     script:
         "../scripts/copy_model.py"
-
-
-def model_files(detector):
-    return expand(rules.train.output, detector=detector) if detector in TRAINED + COPIED else []

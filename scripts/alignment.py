@@ -1,15 +1,19 @@
-from pathlib import Path
-
 from crownflow.files import write_json
-from crownflow.learning.alignment import PIXEL, survey_shift
-from crownflow.learning.samples import stack
-from crownflow.planning.job import Job, running
-from crownflow.survey.grid import Grid
+from crownflow.geometry.alignment import PIXEL, survey_shift
+from crownflow.geometry.grid import Grid
+from crownflow.layers.batch import Batch
+from crownflow.runtime.job import Job, run_job
+from crownflow.training.samples import stack
+from crownflow.training.windows import Window, window_layers
 
-with running(snakemake) as job:
+
+def main(job: Job, *, batches: dict[str, Batch], windows: dict[str, list[Window]], extent: list[float]) -> None:
     stacks = (
-        stack(layers, Grid.covering(window, PIXEL))
-        for batch in job["batches"]
-        for layers, window, _ in Job(batch).windows(snakemake.input.layers)
+        stack(layers, Grid.covering(window.bounds, PIXEL))
+        for name, batch in batches.items()
+        for window, layers in window_layers(batch, windows[name], job.input.layers)
     )
-    write_json(Path(snakemake.output[0]), survey_shift(stacks, PIXEL) | {"extent": job["extent"]})
+    write_json(job.output[0], survey_shift(stacks, PIXEL) | {"extent": extent})
+
+
+run_job(main)

@@ -1,19 +1,23 @@
-from crownflow.planning.warm_start import hand_over
+from crownflow.runtime.warm_start import hand_over
 
-hand_over()
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
 
 from pathlib import Path
 
-from crownflow.filtering.judging import judge_from, sift_tiles
 from crownflow.inventory.table import Trees
-from crownflow.planning.job import running
+from crownflow.layers.batch import Batch
+from crownflow.postprocess.roof_filter.prediction import filter_tiles, predictor_from
+from crownflow.runtime.job import Job, run_job
+from crownflow.training.model_card import StoredModel
 
-with running(snakemake) as job:
-    learned = snakemake.input.model
-    judge = judge_from(Path(learned[0]).parent if learned else Path(job["model"]["start"]))
-    tiles = (job.layers(tile, snakemake.input.layers) for tile in job.tiles)
-    trees = Trees.load(snakemake.input.trees)
-    kept, rejected = sift_tiles(tiles, trees, judge, job["threshold"], everywhere=job["everywhere"])
-    kept.save(snakemake.output.kept)
-    rejected.save(snakemake.output.rejected)
+
+def main(job: Job, *, batch: Batch, start: StoredModel, threshold: float, everywhere: bool) -> None:
+    predict = predictor_from(Path(job.input.model[0]).parent if job.input.model else start.folder)
+    trees = Trees.load(job.input.trees)
+    kept, rejected = filter_tiles(batch.all_layers(job.input.layers), trees, predict, threshold, everywhere=everywhere)
+    kept.save(job.output.kept)
+    rejected.save(job.output.rejected)
     print(f"Kept {len(kept)} detections and rejected {len(rejected)}.")
+
+
+run_job(main)

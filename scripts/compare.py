@@ -1,30 +1,46 @@
-from crownflow.planning.warm_start import hand_over
+from crownflow.runtime.warm_start import hand_over
 
-hand_over()
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
 
-from crownflow.comparison.page import write_page
-from crownflow.comparison.summary import Entry, compare
 from crownflow.files import read_json, write_json
-from crownflow.planning.job import running
-from crownflow.survey.annotations import read_annotations
-from crownflow.survey.hints import Hints
+from crownflow.layers.batch import Batch
+from crownflow.report.comparison.page import write_page
+from crownflow.report.comparison.summary import Entry, compare
+from crownflow.runtime.job import Job, run_job
 from crownflow.survey.holes import recorded_holes
+from crownflow.survey.vectors.annotations import read_annotations
+from crownflow.survey.vectors.hints import VectorFile
 
-with running(snakemake) as job:
-    files, metrics, mapped = list(snakemake.input.trees), list(snakemake.input.metrics), job["reference"]
-    each = len(files) // len(job["detectors"])
-    entries = {
-        name: Entry(files[index * each :][:each], read_json(metrics[index]) if metrics else None, *job["logs"][index])
-        for index, name in enumerate(job["detectors"])
-    }
+
+def main(
+    job: Job,
+    *,
+    survey: Batch,
+    name: str,
+    detectors: list[str],
+    detection_logs: dict[str, list[str]],
+    training_logs: dict[str, list[str]],
+    shared_logs: list[str],
+    reference: VectorFile | None,
+    warnings: list[str],
+    hole_records: list[str],
+) -> None:
+    entries, files_each = {}, len(job.input.trees) // len(detectors)
+    for index, detector in enumerate(detectors):
+        files = job.input.trees[index * files_each : (index + 1) * files_each]
+        metrics = read_json(job.input.metrics[index]) if reference else None
+        entries[detector] = Entry(files, metrics, detection_logs[detector], training_logs[detector])
     summary, drawings = compare(
         entries,
-        job.tiles,
-        lambda tile: job.layers(tile, snakemake.input.layers),
-        job.frame,
-        mapped and read_annotations(mapped["path"], job.frame, Hints(**mapped["hints"])),
-        shared_logs=job["shared_logs"],
-        warnings=recorded_holes(job["hole_records"]) + job["warnings"],
+        survey.tiles,
+        lambda tile: survey.layers(tile, job.input.layers),
+        survey.frame,
+        read_annotations(reference.path, survey.frame, reference.hints) if reference else None,
+        shared_logs=shared_logs,
+        warnings=recorded_holes(hole_records) + warnings,
     )
-    write_json(snakemake.output.figures, summary)
-    write_page(summary, drawings, job["name"], snakemake.output.page)
+    write_json(job.output.figures, summary)
+    write_page(summary, drawings, name, job.output.page)
+
+
+run_job(main)

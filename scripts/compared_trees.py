@@ -1,25 +1,39 @@
-from crownflow.planning.warm_start import hand_over
+from crownflow.runtime.warm_start import hand_over
 
-hand_over()
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
 
 from pathlib import Path
 
-from crownflow.config.settings import Evaluation
 from crownflow.evaluation.run import evaluate_files
-from crownflow.inventory.export import write_inventory
-from crownflow.planning.job import running
-from crownflow.survey.hints import Hints
+from crownflow.evaluation.settings import Evaluation
+from crownflow.inventory.writing import write_inventory
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
+from crownflow.survey.vectors.hints import VectorFile
 
-with running(snakemake) as job:
-    gpkg, parquet = Path(snakemake.output.gpkg), Path(snakemake.output.parquet)
-    write_inventory([Path(path) for path in snakemake.input.trees], job.frame, job["detector"], gpkg, parquet)
-    if reference := job["reference"]:
+
+def main(
+    job: Job,
+    *,
+    frame: Frame,
+    detector: str,
+    reference: VectorFile | None,
+    settings: Evaluation,
+    match_distance: float,
+    seed: int,
+) -> None:
+    gpkg, parquet = Path(job.output.gpkg), Path(job.output.parquet)
+    write_inventory([Path(path) for path in job.input.trees], frame, detector, gpkg, parquet)
+    if reference:
         evaluate_files(
             gpkg,
-            Path(reference["path"]),
-            settings=job.settings(Evaluation),
-            match_distance=job["match_distance"],
-            hints=Hints(**reference["hints"]),
-            seed=job["seed"],
-            metrics_path=Path(snakemake.output.metrics[0]),
+            reference.path,
+            settings=settings,
+            match_distance=match_distance,
+            hints=reference.hints,
+            seed=seed,
+            metrics_path=Path(job.output.metrics[0]),
         )
+
+
+run_job(main)

@@ -2,12 +2,18 @@ import shutil
 from pathlib import Path
 
 from crownflow.files import atomic
-from crownflow.planning.job import running
+from crownflow.runtime.job import Job, run_job
+from crownflow.training.model_card import StoredModel
 
-with running(snakemake) as job:
-    start, folder = Path(job["model"]["start"]), Path(snakemake.output.card).parent
-    names = [Path(path).name for path in snakemake.output]
-    names += [name for name in ("thresholds.json", "alignment.json") if job["pinned"] and (start / name).exists()]
-    for name in names:
-        with atomic(folder / name) as draft:
-            shutil.copyfile(start / name, draft)
+
+def main(job: Job, *, start: StoredModel, also: list[str]) -> None:
+    """`also` names files that go with the model if it has them. In other runs, other rules write them."""
+    folder = Path(job.output.card).parent
+    others = [folder / name for name in also if (start.folder / name).exists()]
+    job.receipts.withdraw(others)
+    for target in [*map(Path, job.output), *others]:
+        with atomic(target) as draft:
+            shutil.copyfile(start.folder / target.name, draft)
+
+
+run_job(main)

@@ -1,11 +1,19 @@
-from crownflow.planning.warm_start import hand_over
+from crownflow.runtime.warm_start import hand_over
 
-hand_over()
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
 
-from crownflow.detectors.registry import DETECTORS
-from crownflow.planning.job import running
+from typing import Any
 
-with running(snakemake) as job:
-    detector = DETECTORS[job["detector"]]
-    detect, settings = detector.module().detect, detector.settings(job["settings"])
-    job.trees(snakemake.input.layers, lambda layers: detect(layers, settings)).save(snakemake.output[0])
+from crownflow.detectors.common.tiles import detect_in_tiles
+from crownflow.detectors.registry import CLASSICAL
+from crownflow.layers.batch import Batch
+from crownflow.runtime.job import Job, run_job
+
+
+def main(job: Job, *, batch: Batch, detector: str, settings: dict[str, Any]) -> None:
+    method = CLASSICAL[detector]
+    section = method.section.model_construct(**settings)
+    detect_in_tiles(batch, job.input.layers, lambda layers: method.detect(layers, section)).save(job.output[0])
+
+
+run_job(main)

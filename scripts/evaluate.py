@@ -1,18 +1,22 @@
 from pathlib import Path
 
-from crownflow.config.settings import Evaluation
 from crownflow.evaluation.run import evaluate_files
-from crownflow.planning.job import running
-from crownflow.survey.hints import Hints
+from crownflow.evaluation.settings import Evaluation
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.vectors.hints import VectorFile
 
-with running(snakemake) as job:
+
+def main(job: Job, *, reference: VectorFile, settings: Evaluation, match_distance: float, seed: int) -> None:
     evaluate_files(
-        Path(snakemake.input.trees),
-        Path(job["reference"]),
-        settings=job.settings(Evaluation),
-        match_distance=job["match_distance"],
-        hints=Hints(**job["hints"]),
-        seed=job["seed"],
-        metrics_path=Path(snakemake.output.metrics),
-        matches_path=Path(snakemake.output.matches),
+        Path(job.input.trees),
+        reference.path,
+        settings=settings,
+        match_distance=match_distance,
+        hints=reference.hints,
+        seed=seed,
+        metrics_path=Path(job.output.metrics),
+        matches_path=Path(job.output.matches),
     )
+
+
+run_job(main)

@@ -1,10 +1,16 @@
-from crownflow.planning.warm_start import hand_over
+from crownflow.runtime.warm_start import hand_over
 
-hand_over()
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
 
-from crownflow.filtering.examples import Examples, find_examples
-from crownflow.planning.job import running
+from crownflow.layers.batch import Batch
+from crownflow.postprocess.roof_filter.examples import Examples, find_examples
+from crownflow.runtime.job import Job, run_job
 
-with running(snakemake) as job:
-    tiles = (job.layers(tile, snakemake.input.layers) for tile in job.tiles)
-    Examples.join(find_examples(layers, **job["teaching"]) for layers in tiles).save(snakemake.output[0])
+
+def main(job: Job, *, batch: Batch, building_class: bool, road_reach: float | None) -> None:
+    tiles = batch.all_layers(job.input.layers)
+    parts = (find_examples(layers, building_class=building_class, road_reach=road_reach) for layers in tiles)
+    Examples.join(parts).save(job.output[0])
+
+
+run_job(main)

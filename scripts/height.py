@@ -1,19 +1,25 @@
-from crownflow.planning.warm_start import hand_over
+from crownflow.runtime.warm_start import hand_over
 
-hand_over()
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
 
 import math
 
-from crownflow.config.settings import Height
 from crownflow.files import atomic_folder, read_json
+from crownflow.layers.batch import Batch
 from crownflow.layers.height import height_layers
+from crownflow.layers.settings import Height
 from crownflow.layers.store import write_layers
-from crownflow.planning.job import running
+from crownflow.runtime.job import Job, run_job
 
-with running(snakemake) as job, atomic_folder(snakemake.output[0]) as folder:
-    level = read_json(snakemake.input.level[0])["level_m"] if snakemake.input.level else math.nan
-    for tile in job.tiles:
-        layers = height_layers(
-            tile.padded, job.sources, job.frame, job.settings(Height), point_grids=snakemake.input.points, level=level
-        )
-        write_layers(folder, tile, layers, job.frame, job["pixel"])
+
+def main(job: Job, *, batch: Batch, settings: Height) -> None:
+    level = read_json(job.input.level[0])["level_m"] if job.input.level else math.nan
+    with atomic_folder(job.output[0]) as folder:
+        for tile in batch.tiles:
+            layers = height_layers(
+                tile.padded, batch.sources, batch.frame, settings, point_grids=job.input.points, level=level
+            )
+            write_layers(folder, tile, layers, batch.frame, batch.pixel)
+
+
+run_job(main)

@@ -1,17 +1,21 @@
 from pathlib import Path
 
-from crownflow.inventory.export import write_inventory
-from crownflow.planning.job import running
+from crownflow.inventory.writing import write_inventory
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
 
-with running(snakemake) as job:
-    parts = [Path(path) for path in snakemake.input.trees]
+
+def main(job: Job, *, frame: Frame, detector: str) -> None:
     write_inventory(
-        parts,
-        job.frame,
-        job["detector"],
-        Path(snakemake.output.gpkg),
-        Path(snakemake.output.parquet),
-        columns=[Path(path) for path in snakemake.input.columns],
-        layers=[Path(path) for path in snakemake.input.layers],
-        cores=snakemake.threads,
+        [Path(path) for path in job.input.trees],
+        frame,
+        detector,
+        Path(job.output.gpkg),
+        Path(job.output.parquet),
+        columns=[Path(path) for path in job.input.columns],
+        layers=[Path(path) for path in job.input.layers],
+        cores=job.threads,
     )
+
+
+run_job(main)

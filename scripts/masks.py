@@ -1,19 +1,27 @@
-from crownflow.planning.warm_start import hand_over
+from crownflow.runtime.warm_start import hand_over
 
-hand_over()
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
 
-from crownflow.config.settings import Masks
+from typing import Any
+
 from crownflow.files import atomic_folder, read_json, write_json
+from crownflow.layers.batch import Batch
 from crownflow.layers.masks import cover, mask_layers
+from crownflow.layers.settings import Masks
 from crownflow.layers.store import write_layers
-from crownflow.planning.job import running
+from crownflow.runtime.job import Job, run_job
 
-with running(snakemake) as job, atomic_folder(snakemake.output[0]) as folder:
-    thresholds = read_json(snakemake.input.thresholds[0]) if snakemake.input.thresholds else job["thresholds"]
-    covers = []
-    for tile in job.tiles:
-        layers = job.layers(tile, snakemake.input.height)
-        masks = mask_layers(layers, thresholds, job.settings(Masks), ready_chm=job["ready_chm"])
-        write_layers(folder, tile, masks, job.frame, job["pixel"])
-        covers.append(cover(masks, layers.grid, tile.core))
-    write_json(folder / "cover.json", covers)
+
+def main(job: Job, *, batch: Batch, settings: Masks, stored_thresholds: dict[str, Any] | None, ready_chm: bool) -> None:
+    thresholds = read_json(job.input.thresholds[0]) if job.input.thresholds else stored_thresholds or {}
+    with atomic_folder(job.output[0]) as folder:
+        covers = []
+        for tile in batch.tiles:
+            layers = batch.layers(tile, job.input.height)
+            masks = mask_layers(layers, thresholds, settings, ready_chm=ready_chm)
+            write_layers(folder, tile, masks, batch.frame, batch.pixel)
+            covers.append(cover(masks, layers.grid, tile.core))
+        write_json(folder / "cover.json", covers)
+
+
+run_job(main)

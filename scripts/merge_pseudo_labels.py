@@ -1,5 +1,10 @@
-from crownflow.learning.label_files import read_labels, write_labels
-from crownflow.planning.job import running
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
+from crownflow.training.label_files import read_labels, write_labels
 
-with running(snakemake) as job:
-    write_labels(snakemake.output[0], [read_labels(path, job.frame) for path in snakemake.input], job.frame)
+
+def main(job: Job, *, frame: Frame) -> None:
+    write_labels(job.output[0], [read_labels(path, frame) for path in job.input], frame)
+
+
+run_job(main)

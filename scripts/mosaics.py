@@ -1,19 +1,23 @@
-from crownflow.planning.warm_start import hand_over
+from crownflow.runtime.warm_start import hand_over
 
-hand_over()
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
 
 from pathlib import Path
 
+from crownflow.geometry.tiling import Tile
 from crownflow.layers.mosaic import write_mosaics
-from crownflow.planning.job import running
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
 
-with running(snakemake) as job:
-    folder = Path(snakemake.output[0]).parent
+
+def main(job: Job, *, tiles: list[Tile], frame: Frame, pixel: float) -> None:
+    folder = Path(job.output[0]).parent
     for outdated in folder.glob("*.vrt"):
         outdated.unlink()
-    files = {path.name: path for batch in snakemake.input for path in Path(batch).glob("*.tif")}
-    pieces = {
-        layer: [(files.get(f"{tile.name}.{layer}.tif"), tile) for tile in job.tiles]
-        for layer in (Path(path).stem for path in snakemake.output)
-    }
-    write_mosaics(pieces, job.frame, job["pixel"], folder)
+    files = {path.name: path for batch in job.input for path in Path(batch).glob("*.tif")}
+    layers = [Path(path).stem for path in job.output]
+    pieces = {layer: [(files.get(f"{tile.name}.{layer}.tif"), tile) for tile in tiles] for layer in layers}
+    write_mosaics(pieces, frame, pixel, folder)
+
+
+run_job(main)

@@ -1,5 +1,13 @@
-from crownflow.planning.job import running
-from crownflow.survey.piping import pipe_lidar
+from typing import Any
 
-with running(snakemake) as job:
-    pipe_lidar(job.sources, job.frame, job["stages"], snakemake.output[0])
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
+from crownflow.survey.lidar.piping import pipe_lidar
+from crownflow.survey.source import Source
+
+
+def main(job: Job, *, sources: list[Source], frame: Frame, stages: list[dict[str, Any]]) -> None:
+    pipe_lidar(sources, frame, stages, job.output[0])
+
+
+run_job(main)

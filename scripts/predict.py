@@ -1,14 +1,39 @@
 from pathlib import Path
+from typing import Any
 
-from crownflow.detectors.registry import DETECTORS
-from crownflow.layers.detected import detected_masks
-from crownflow.planning.job import running
+from crownflow.detectors.common.rasters import detected_masks
+from crownflow.detectors.common.tiles import detect_in_tiles
+from crownflow.detectors.registry import LEARNED
+from crownflow.geometry.alignment import Shift
+from crownflow.inventory.table import Trees
+from crownflow.layers.batch import Batch
+from crownflow.layers.store import Layers
+from crownflow.runtime.job import Job, run_job
+from crownflow.training.model_card import StoredModel
+from crownflow.training.samples import read_shift
 
-with running(snakemake) as job:
-    detector = DETECTORS[job["detector"]]
-    method, settings = detector.module(), detector.settings(job["settings"])
-    folder = Path(snakemake.input.model[0]).parent if snakemake.input.model else Path(job["model"]["start"])
-    model = method.load_model(folder, job["model"]["pixel"], job.shift(snakemake.input.alignment))
-    with detected_masks(snakemake.output.rasters, detector.rasters, job.tiles) as keep:
-        trees = job.trees(snakemake.input.layers, lambda layers: keep(method.detect(layers, settings, model), layers))
-    trees.save(snakemake.output[0])
+
+def main(
+    job: Job,
+    *,
+    batch: Batch,
+    detector: str,
+    settings: dict[str, Any],
+    start: StoredModel | None,
+    pixel: float,
+    stored_shift: Shift,
+) -> None:
+    method = LEARNED[detector]
+    section = method.section.model_construct(**settings)
+    folder = start.folder if start and not job.input.model else Path(job.input.model[0]).parent
+    model = method.load_model(folder, pixel, read_shift(job.input.alignment, stored_shift))
+    with detected_masks(job.output.rasters, method.rasters, batch.tiles) as keep_masks:
+
+        def detect(layers: Layers) -> Trees:
+            return keep_masks(method.detect(layers, section, model), layers)
+
+        trees = detect_in_tiles(batch, job.input.layers, detect)
+    trees.save(job.output[0])
+
+
+run_job(main)

@@ -1,13 +1,35 @@
-from pathlib import Path
+from typing import Any
 
-from crownflow.detectors.registry import DETECTORS
-from crownflow.learning.label_files import write_labels
-from crownflow.planning.job import running
+from crownflow.detectors.registry import LEARNED
+from crownflow.geometry.alignment import Shift
+from crownflow.layers.batch import Batch
+from crownflow.runtime.job import Job, run_job
+from crownflow.training.label_files import write_labels
+from crownflow.training.model_card import StoredModel
+from crownflow.training.samples import read_shift
+from crownflow.training.windows import Window, window_layers
 
-with running(snakemake) as job:
-    detector, shift = DETECTORS[job["detector"]], job.shift(snakemake.input.alignment)
-    start, pixel = job["model"]["start"], job["model"]["pixel"]
-    model = start and detector.module().load_model(Path(start), pixel, shift)
-    teach, settings = detector.module("teacher").teach, detector.settings(job["settings"])
-    parts = [teach(layers, window, settings, shift, model) for layers, window, _ in job.windows(snakemake.input.layers)]
-    write_labels(snakemake.output[0], parts, job.frame)
+
+def main(
+    job: Job,
+    *,
+    batch: Batch,
+    windows: list[Window],
+    detector: str,
+    settings: dict[str, Any],
+    start: StoredModel | None,
+    pixel: float,
+    stored_shift: Shift,
+) -> None:
+    method = LEARNED[detector]
+    section = method.section.model_construct(**settings)
+    shift = read_shift(job.input.alignment, stored_shift)
+    model = method.load_model(start.folder, pixel, shift) if start else None
+    parts = [
+        method.pseudo_labels(layers, window.bounds, section, shift, model)
+        for window, layers in window_layers(batch, windows, job.input.layers)
+    ]
+    write_labels(job.output[0], parts, batch.frame)
+
+
+run_job(main)

@@ -1,11 +1,18 @@
-from crownflow.planning.warm_start import hand_over
+from crownflow.runtime.warm_start import hand_over
 
-hand_over()
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
 
 from crownflow.layers.point_grids import reduce_lidar
-from crownflow.planning.job import running
-from crownflow.survey.piping import piped_sources
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
+from crownflow.survey.lidar.piping import piped_sources
+from crownflow.survey.source import Source
 
-with running(snakemake) as job:
-    sources = piped_sources(job.sources, snakemake.input[0]) if job["piped"] else job.sources
-    reduce_lidar(sources, job.frame, job["pixel"], snakemake.output[0], snakemake.threads)
+
+def main(job: Job, *, sources: list[Source], frame: Frame, pixel: float) -> None:
+    if job.input.piped:
+        sources = piped_sources(sources, job.input.piped[0])
+    reduce_lidar(sources, frame, pixel, job.output[0], job.threads)
+
+
+run_job(main)

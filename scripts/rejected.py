@@ -1,5 +1,10 @@
-from crownflow.filtering.rejected import write_rejected
-from crownflow.planning.job import running
+from crownflow.postprocess.roof_filter.rejected import write_rejected
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
 
-with running(snakemake) as job:
-    write_rejected(snakemake.input.trees, job.frame, job["detector"], snakemake.output[0])
+
+def main(job: Job, *, frame: Frame, detector: str) -> None:
+    write_rejected(job.input.trees, frame, detector, job.output[0])
+
+
+run_job(main)

@@ -1,16 +1,21 @@
 from pathlib import Path
 
-from crownflow.config.streets import Rows
 from crownflow.files import write_json
-from crownflow.inventory.rows import find_rows, stand_of
-from crownflow.inventory.rows_export import summary, write_columns, write_layers
 from crownflow.inventory.table import Trees
-from crownflow.planning.job import running
+from crownflow.postprocess.rows.finding import find_rows, stand_of
+from crownflow.postprocess.rows.settings import Rows
+from crownflow.postprocess.rows.writing import summary, write_columns, write_layers
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
+from crownflow.survey.source import Source
 
-with running(snakemake) as job:
-    settings = job.settings(Rows)
-    stand = stand_of(map(Trees.load, snakemake.input.trees), job.sources, job.frame, settings)
-    rows = find_rows(stand, job.sources, job.frame, settings)
-    write_columns(Path(snakemake.output.columns), stand, rows)
-    write_layers(Path(snakemake.output.layers), stand, rows, job.frame)
-    write_json(snakemake.output.summary, summary(stand, rows), indent=None)
+
+def main(job: Job, *, roads: list[Source], frame: Frame, settings: Rows) -> None:
+    stand = stand_of(map(Trees.load, job.input.trees), roads, frame, settings)
+    rows = find_rows(stand, roads, frame, settings)
+    write_columns(Path(job.output.columns), stand, rows)
+    write_layers(Path(job.output.layers), stand, rows, frame)
+    write_json(job.output.summary, summary(stand, rows), indent=None)
+
+
+run_job(main)

@@ -1,14 +1,26 @@
-from crownflow.learning.label_files import read_labels
-from crownflow.learning.labelling import cut_sample
-from crownflow.learning.samples import save_samples
-from crownflow.planning.job import running
-from crownflow.survey.hints import Hints
+from crownflow.geometry.alignment import Shift
+from crownflow.layers.batch import Batch
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.vectors.hints import VectorFile
+from crownflow.training.label_files import read_labels
+from crownflow.training.labels import cut_sample
+from crownflow.training.samples import read_shift, save_samples
+from crownflow.training.windows import Window, window_layers
 
-with running(snakemake) as job:
-    labels = read_labels((snakemake.input.pseudo or job["labels"])[0], job.frame, Hints(**job["hints"]))
-    shift = job.shift(snakemake.input.alignment)
-    samples = (
-        cut_sample(layers, window, labels, job["sample_pixel"], shift, plot)
-        for layers, window, plot in job.windows(snakemake.input.layers)
+
+def main(
+    job: Job, *, batch: Batch, windows: list[Window], labels: VectorFile | None, pixel: float, stored_shift: Shift
+) -> None:
+    """Without `labels`, the pseudo-labels are cut."""
+    drawn = (
+        read_labels(labels.path, batch.frame, labels.hints) if labels else read_labels(job.input.pseudo[0], batch.frame)
     )
-    save_samples(snakemake.output[0], [sample for sample in samples if sample])
+    shift = read_shift(job.input.alignment, stored_shift)
+    samples = (
+        cut_sample(layers, window.bounds, drawn, pixel, shift, window.plot)
+        for window, layers in window_layers(batch, windows, job.input.layers)
+    )
+    save_samples(job.output[0], [sample for sample in samples if sample])
+
+
+run_job(main)

@@ -2,13 +2,21 @@ from pathlib import Path
 
 from crownflow.inventory.parts import save_columns
 from crownflow.inventory.table import Trees
-from crownflow.planning.job import running
-from crownflow.species.classifying import classify
-from crownflow.species.model import load_model
-from crownflow.species.spectra import Spectra
+from crownflow.postprocess.species.classifying import classify
+from crownflow.postprocess.species.model import load_model
+from crownflow.postprocess.species.spectra import Spectra
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
+from crownflow.survey.source import Source
+from crownflow.training.model_card import StoredModel
 
-with running(snakemake) as job:
-    card, classifier = load_model(Path(snakemake.input.card).parent)
-    trees = Trees.load(snakemake.input.trees[0])
-    species, confidence = classify(trees, Spectra(card.sensor, job.sources, job.frame), card.species, classifier)
-    save_columns(snakemake.output[0], trees.tree_id, species_raw=species, species_confidence=confidence)
+
+def main(job: Job, *, sources: list[Source], frame: Frame, stored: StoredModel | None) -> None:
+    """`stored` is named so that a model which no rule writes reruns this step when it is replaced."""
+    card, classifier = load_model(Path(job.input.card).parent)
+    trees = Trees.load(job.input.trees[0])
+    species, confidence = classify(trees, Spectra(card.sensor, sources, frame), card.species, classifier)
+    save_columns(job.output[0], trees.tree_id, species_raw=species, species_confidence=confidence)
+
+
+run_job(main)

@@ -1,20 +1,35 @@
-from crownflow.config.classifier import Classifier
 from crownflow.errors import SurveyError
-from crownflow.planning.job import running
-from crownflow.species.labels import read_known_trees
-from crownflow.species.samples import take_samples
-from crownflow.species.sensor import Sensor
-from crownflow.species.spectra import Spectra
-from crownflow.survey.hints import Hints
+from crownflow.postprocess.species.labels import read_known_trees
+from crownflow.postprocess.species.samples import take_samples
+from crownflow.postprocess.species.sensor import Sensor
+from crownflow.postprocess.species.settings import Classifier
+from crownflow.postprocess.species.spectra import Spectra
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
+from crownflow.survey.source import Source
+from crownflow.survey.vectors.hints import VectorFile
 
-with running(snakemake) as job:
-    settings, spectra = job.settings(Classifier), Spectra(Sensor(**job["sensor"]), job.sources, job.frame)
-    known = read_known_trees(job["labels"], job.frame, settings.column, Hints(**job["hints"])).on(job.sources)
-    known = known.at_most(settings.max_trees, job["seed"])
+
+def main(
+    job: Job,
+    *,
+    sources: list[Source],
+    frame: Frame,
+    sensor: Sensor,
+    labels: VectorFile,
+    settings: Classifier,
+    seed: int,
+) -> None:
+    known = read_known_trees(labels.path, frame, settings.column, labels.hints).on(sources)
+    known = known.at_most(settings.max_trees, seed)
+    spectra = Spectra(sensor, sources, frame)
     samples = take_samples(known.crowns(settings.point_radius), known.species, known.plot, spectra)
     if len(set(samples.species)) < 2:
         raise SurveyError(
-            f"{job['labels']}: fewer than two species lie on pixels with data. Label trees where the images show them."
+            f"{labels.path}: fewer than two species lie on pixels with data. Label trees where the images show them."
         )
     print(f"{len(samples.tree)} pixels of {len(samples.species)} trees")
-    samples.save(snakemake.output[0])
+    samples.save(job.output[0])
+
+
+run_job(main)

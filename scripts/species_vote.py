@@ -1,11 +1,15 @@
 from crownflow.files import read_arrays
 from crownflow.inventory.parts import save_columns
-from crownflow.planning.job import running
-from crownflow.species.voting import species_columns
+from crownflow.postprocess.species.voting import species_columns
+from crownflow.runtime.job import Job, run_job
 
-with running(snakemake) as job:
-    crowns = [read_arrays(path) for path in snakemake.input.crowns]
-    rows = [read_arrays(path) for path in snakemake.input.rows]
-    columns = species_columns(crowns, rows, job["settings"]["row_majority"])
+
+def main(job: Job, *, row_majority: float) -> None:
+    crowns = [read_arrays(path) for path in job.input.crowns]
+    rows = [read_arrays(path) for path in job.input.rows]
+    columns = species_columns(crowns, rows, row_majority)
     print(f"The rows changed the species of {(columns['species'] != columns['species_raw']).sum()} trees")
-    save_columns(snakemake.output[0], **columns)
+    save_columns(job.output[0], **columns)
+
+
+run_job(main)

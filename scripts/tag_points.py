@@ -1,6 +1,6 @@
-from crownflow.planning.warm_start import hand_over
+from crownflow.runtime.warm_start import hand_over
 
-hand_over()
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
 
 from pathlib import Path
 
@@ -8,18 +8,25 @@ from crownflow.errors import SurveyError
 from crownflow.files import atomic_folder
 from crownflow.inventory.nearby import NearbyTrees
 from crownflow.inventory.tagged_points import CrownVolumes, tag_points
-from crownflow.planning.job import running
-from crownflow.survey.piping import piped_sources
+from crownflow.layers.batch import Batch
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.lidar.piping import piped_sources
 
-with running(snakemake) as job, atomic_folder(snakemake.output[0]) as folder:
-    nearby = NearbyTrees(snakemake.input.trees, job["extents"])
-    volumes = CrownVolumes(job.tiles, lambda tile: job.layers(tile, snakemake.input.layers), nearby, job["min_height"])
-    sources = piped_sources(job.sources, snakemake.input.piped[0]) if snakemake.input.piped else job.sources
-    places = {source.path: f"{index}.laz" for index, source in enumerate(job.sources)}  # PDAL's files are named so too
-    for source in sources:
-        try:
-            tag_points(source, job.frame, volumes, folder / places.get(source.path, Path(source.path).name))
-        except SurveyError as error:
-            if not source.hole_record:
-                raise
-            job.progress(f"Warning: skipped a file, which gets no tagged copy. {error}")
+
+def main(job: Job, *, clouds: Batch, extents: list[list[float]], min_height: float) -> None:
+    """`clouds` holds the point clouds as its sources, and the tiles that they feed."""
+    nearby = NearbyTrees(job.input.trees, extents)
+    volumes = CrownVolumes(clouds.tiles, lambda tile: clouds.layers(tile, job.input.layers), nearby, min_height)
+    sources = piped_sources(clouds.sources, job.input.piped[0]) if job.input.piped else clouds.sources
+    names = {source.path: f"{index}.laz" for index, source in enumerate(clouds.sources)}  # as PDAL's files are named
+    with atomic_folder(job.output[0]) as folder:
+        for source in sources:
+            try:
+                tag_points(source, clouds.frame, volumes, folder / names.get(source.path, Path(source.path).name))
+            except SurveyError as error:
+                if not source.hole_record:
+                    raise
+                job.progress(f"Warning: skipped a file, which gets no tagged copy. {error}")
+
+
+run_job(main)

@@ -1,7 +1,12 @@
 from crownflow.files import write_json
 from crownflow.layers.indices import THRESHOLDS_VERSION, fit_thresholds
-from crownflow.planning.job import running
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
+from crownflow.survey.source import Source
 
-with running(snakemake) as job:
-    thresholds = fit_thresholds(job.sources, job.frame, job["pixel"])
-    write_json(snakemake.output[0], {"format_version": THRESHOLDS_VERSION} | thresholds)
+
+def main(job: Job, *, images: list[Source], frame: Frame, pixel: float) -> None:
+    write_json(job.output[0], {"format_version": THRESHOLDS_VERSION} | fit_thresholds(images, frame, pixel))
+
+
+run_job(main)

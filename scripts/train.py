@@ -1,22 +1,39 @@
 from pathlib import Path
+from typing import Any
 
-from crownflow.detectors.registry import DETECTORS
-from crownflow.learning.lesson import Lesson, checkpoint_folder
-from crownflow.learning.samples import load_samples
-from crownflow.planning.job import running
+from crownflow.detectors.registry import LEARNED
+from crownflow.runtime.job import Job, run_job
+from crownflow.training.model_card import StoredModel
+from crownflow.training.samples import load_samples
+from crownflow.training.stages import train_model
+from crownflow.training.training_set import TrainingSet
 
-with running(snakemake) as job:
-    detector, start = DETECTORS[job["detector"]], job["model"]["start"]
-    with checkpoint_folder(Path(job["checkpoints"]), job.params, snakemake.input) as checkpoints:
-        lesson = Lesson(
-            folder=Path(snakemake.output.card).parent,
-            start=start and Path(start),
-            pseudo=load_samples(snakemake.input.pseudo),
-            labelled=load_samples(snakemake.input.labels),
-            ground=job["ground"],
-            seed=job["seed"],
-            match_distance=job["match_distance"],
-            checkpoints=checkpoints,
+
+def main(
+    job: Job,
+    *,
+    detector: str,
+    settings: dict[str, Any],
+    start: StoredModel | None,
+    labelled_ground: list[tuple[float, float, float, float]],
+    seed: int,
+    match_distance: float,
+    checkpoints: Path,
+) -> None:
+    method = LEARNED[detector]
+    with job.checkpoint_folder(checkpoints) as folder:
+        training_set = TrainingSet(
+            folder=Path(job.output.card).parent,
+            start=start.folder if start else None,
+            pseudo=load_samples(job.input.pseudo),
+            labelled=load_samples(job.input.labels),
+            ground=labelled_ground,
+            seed=seed,
+            match_distance=match_distance,
+            checkpoints=folder,
             report=job.progress,
         )
-        detector.module("training").fit(lesson, detector.settings(job["settings"]))
+        train_model(method.trainer(training_set, method.section.model_construct(**settings)))
+
+
+run_job(main)

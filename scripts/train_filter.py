@@ -1,17 +1,23 @@
 from pathlib import Path
 
-from crownflow.config.cnn_filter import CnnFilter
-from crownflow.filtering.examples import Examples
-from crownflow.filtering.teaching import teach
-from crownflow.learning.lesson import checkpoint_folder
-from crownflow.planning.job import running
+from crownflow.postprocess.roof_filter.examples import Examples
+from crownflow.postprocess.roof_filter.settings import CnnFilter
+from crownflow.postprocess.roof_filter.training import train_filter
+from crownflow.runtime.job import Job, run_job
+from crownflow.training.model_card import StoredModel
 
-with running(snakemake) as job, checkpoint_folder(Path(job["checkpoints"]), job.params, snakemake.input) as checkpoints:
-    teach(
-        Examples.join(map(Examples.load, snakemake.input)),
-        job.settings(CnnFilter),
-        Path(snakemake.output.card).parent,
-        seed=job["seed"],
-        checkpoint=checkpoints / "survey.safetensors",
-        report=job.progress,
-    )
+
+def main(job: Job, *, start: StoredModel, settings: CnnFilter, seed: int, checkpoints: Path) -> None:
+    """`start` is always the shipped filter. It is named so that new weights rerun this step."""
+    with job.checkpoint_folder(checkpoints) as folder:
+        train_filter(
+            Examples.join(map(Examples.load, job.input)),
+            settings,
+            Path(job.output.card).parent,
+            seed=seed,
+            checkpoint=folder / "survey.safetensors",
+            report=job.progress,
+        )
+
+
+run_job(main)

@@ -1,20 +1,24 @@
-from crownflow.planning.warm_start import hand_over
+from crownflow.runtime.warm_start import hand_over
 
-hand_over()
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
 
 from crownflow.inventory.nearby import NearbyTrees
 from crownflow.inventory.zones import read_zones, summarise, write_zones
-from crownflow.planning.job import running
-from crownflow.survey.grid import Bounds
-from crownflow.survey.hints import Hints
-from crownflow.survey.tiling import Tile
+from crownflow.layers.batch import Batch
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
+from crownflow.survey.vectors.hints import VectorFile
 
-with running(snakemake) as job:
-    zones, _ = read_zones(job["zones"], job.frame, Hints(crs=job["crs"], extent=Bounds(*job["extent"])))
+
+def main(job: Job, *, batches: list[Batch], extents: list[list[float]], frame: Frame, zones: VectorFile) -> None:
+    table, _ = read_zones(zones.path, frame, zones.hints)
     tiles = (
-        job.layers(Tile.from_plain(tile), [snakemake.input.masks[index], *snakemake.input.detected[index : index + 1]])
-        for index, batch in enumerate(job["batches"])
-        for tile in batch
+        layers
+        for index, batch in enumerate(batches)
+        for layers in batch.all_layers([job.input.masks[index], *job.input.detected[index : index + 1]])
     )
-    columns = summarise(zones.geometry.to_numpy(), tiles, NearbyTrees(snakemake.input.trees, job["extents"]))
-    write_zones(zones, columns, job.frame, snakemake.output[0])
+    columns = summarise(table.geometry.to_numpy(), tiles, NearbyTrees(job.input.trees, extents))
+    write_zones(table, columns, frame, job.output[0])
+
+
+run_job(main)

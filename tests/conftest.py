@@ -27,13 +27,13 @@ def small_demo(tmp_path_factory):
 def demo_layers(small_demo, tmp_path_factory):
     """All layers of the small demo as one tile, made without the workflow."""
     from crownflow.config.loading import load_config
+    from crownflow.geometry.grid import Bounds, Grid
     from crownflow.layers.height import height_layers
     from crownflow.layers.indices import fit_thresholds
     from crownflow.layers.masks import mask_layers
     from crownflow.layers.point_grids import reduce_lidar
     from crownflow.layers.store import Layers
     from crownflow.survey.catalogue import open_survey
-    from crownflow.survey.grid import Bounds, Grid
 
     config = load_config({"data": small_demo})
     survey, points = open_survey(config), tmp_path_factory.mktemp("points") / "points.zip"
@@ -47,6 +47,6 @@ def demo_layers(small_demo, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def demo_truth(small_demo, demo_layers):
-    from crownflow.survey.annotations import read_annotations
+    from crownflow.survey.vectors.annotations import read_annotations
 
     return read_annotations(small_demo / "reference.gpkg", demo_layers.frame)

@@ -14,12 +14,12 @@ from crownflow.demo.layout import make_scene
 from crownflow.demo.scene import CRS
 from crownflow.demo.surfaces import make_surfaces
 from crownflow.detectors import maxima
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.height import height_layers
 from crownflow.layers.masks import mask_layers
 from crownflow.layers.point_grids import reduce_lidar
 from crownflow.layers.store import Layers
 from crownflow.survey.catalogue import open_survey
-from crownflow.survey.grid import Bounds, Grid
 
 SCENE = make_scene(side=80)
 FOOT, US_FOOT = 0.3048, 1200 / 3937

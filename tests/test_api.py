@@ -34,5 +34,7 @@ def test_an_array_in_feet_gives_metres_and_its_own_coordinates():
 def test_bad_input_raises_the_one_error():
     with pytest.raises(crownflow.CrownflowError, match="projected CRS"):
         crownflow.detect_trees(np.zeros((5, 5)), Affine.scale(1e-5, -1e-5), "EPSG:4326")
+    with pytest.raises(crownflow.CrownflowError, match="not a known CRS"):
+        crownflow.detect_trees(np.zeros((5, 5)), Affine.scale(1, -1), "no such place")
     with pytest.raises(crownflow.CrownflowError, match=r"maxima\.window"):
         crownflow.detect_trees(np.zeros((5, 5)), Affine.scale(1, -1), "EPSG:32633", windwo=3)

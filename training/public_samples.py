@@ -8,20 +8,21 @@ import numpy as np
 import shapely
 
 from crownflow.config.loading import load_config
-from crownflow.config.methods import Maxima
-from crownflow.config.settings import Config, Masks
+from crownflow.config.settings import Config
 from crownflow.demo.writing import write_demo
 from crownflow.detectors import maxima
+from crownflow.detectors.maxima import Maxima
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.height import height_layers
 from crownflow.layers.masks import mask_layers
 from crownflow.layers.point_grids import reduce_lidar
+from crownflow.layers.settings import Masks
 from crownflow.layers.store import Layers
-from crownflow.learning.labelling import Labels, cut_sample
-from crownflow.learning.samples import Sample, load_samples, save_samples
-from crownflow.survey.annotations import read_annotations
 from crownflow.survey.catalogue import Survey, open_survey
-from crownflow.survey.grid import Bounds, Grid
 from crownflow.survey.source import touching
+from crownflow.survey.vectors.annotations import read_annotations
+from crownflow.training.labels import Labels, cut_sample
+from crownflow.training.samples import Sample, load_samples, save_samples
 
 FINE, COARSE = 0.2, 0.4
 GENERATED_SCENES = 10

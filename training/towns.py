@@ -6,14 +6,14 @@ import numpy as np
 import shapely
 from scipy import ndimage
 
-from crownflow.config.settings import Height, Masks
 from crownflow.demo.laser import GROUND, UNCLASSIFIED, scan
 from crownflow.demo.scene import Block, Scene, Tree
 from crownflow.demo.surfaces import Surfaces, make_surfaces
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.masks import mask_layers
+from crownflow.layers.settings import Height, Masks
 from crownflow.layers.store import Layers
 from crownflow.layers.surface import empty_pits, fill_gaps
-from crownflow.survey.grid import Bounds, Grid
 
 SIDE = 120
 Rng = np.random.Generator

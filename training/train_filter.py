@@ -14,18 +14,18 @@ from scipy import ndimage
 from towns import town
 
 from crownflow.config.loading import load_config
-from crownflow.filtering.examples import candidates
-from crownflow.filtering.fitting import balanced_loss
-from crownflow.filtering.network import Network
-from crownflow.filtering.patches import MIN_HEIGHT, cut_patches
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.height import height_layers
 from crownflow.layers.point_grids import reduce_lidar
 from crownflow.layers.store import Layers
-from crownflow.learning.loop import Schedule, train
-from crownflow.learning.model_card import SHIPPED
-from crownflow.learning.weights import save_model
+from crownflow.postprocess.roof_filter.examples import candidates
+from crownflow.postprocess.roof_filter.fitting import balanced_loss
+from crownflow.postprocess.roof_filter.network import Network
+from crownflow.postprocess.roof_filter.patches import MIN_HEIGHT, cut_patches
 from crownflow.survey.catalogue import open_survey
-from crownflow.survey.grid import Bounds, Grid
+from crownflow.training.model_card import SHIPPED
+from crownflow.training.networks.loop import Schedule, train
+from crownflow.training.networks.weights import save_model
 
 TOWNS, STEPS, SEED = 64, 2600, 0
 HELD_OUT = 3  # every third LiDAR file, from the first, is left for benchmarks/filter.py

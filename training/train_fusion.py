@@ -16,17 +16,17 @@ from public_samples import COARSE, FINE, samples_of
 
 from crownflow.detectors.fusion.loss import fusion_loss
 from crownflow.detectors.fusion.network import FusionNetwork
-from crownflow.detectors.fusion.training import blank_card, judged
+from crownflow.detectors.fusion.training import blank_card, predictions
 from crownflow.files import write_json
-from crownflow.learning.backbones import imagenet_weights
-from crownflow.learning.crops import Pool, Variation
-from crownflow.learning.held_back import split_by_plot
-from crownflow.learning.loop import Schedule, train
-from crownflow.learning.model_card import ModelCard, has_model
-from crownflow.learning.samples import CHANNELS, Sample
-from crownflow.learning.weights import load_weights, save_model
+from crownflow.geometry.grid import Bounds
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds
+from crownflow.training.model_card import ModelCard, has_model
+from crownflow.training.networks.backbones import imagenet_weights
+from crownflow.training.networks.crops import Pool, Variation
+from crownflow.training.networks.loop import Schedule, train
+from crownflow.training.networks.weights import load_weights, save_model
+from crownflow.training.samples import CHANNELS, Sample
+from crownflow.training.splitting import split_by_plot
 
 FOLDS = 3
 CROWN_SITES = {"teak": 0.22, "osbs": 0.13, "mlbs": 0.13, "sjer": 0.2}  # each one's share of a batch
@@ -42,10 +42,10 @@ def towns(data: Path, work: Path) -> tuple[list[Sample], list[Sample]]:
 
 def train_base(data: Path, work: Path, folder: Path) -> None:
     """Towns and generated scenes only, so that every held-out model can start from it."""
-    taught, held = towns(data, work)
+    trained_on, held = towns(data, work)
     generated, berlin = (samples_of(name, data, work) for name in ("generated", "berlin-cir"))
     pools = [
-        Pool(taught, 0.68, Variation(zoom=1.2, colour=0.7, drop=0.1)),
+        Pool(trained_on, 0.68, Variation(zoom=1.2, colour=0.7, drop=0.1)),
         Pool(generated, 0.16, Variation(zoom=1.5, colour=1.3, drop=0.25)),
         Pool(generated, 0.08, Variation(zoom=1.3, drop=0.25), HALF),
         Pool(berlin, 0.05, Variation(drop=0.3)),
@@ -58,7 +58,7 @@ def train_base(data: Path, work: Path, folder: Path) -> None:
         network,
         fusion_loss(pools),
         Schedule(3000, 2e-3, patience=10),
-        validate=lambda current: judged(current, held, 6).average_precision,
+        validate=lambda current: predictions(current, held, 6).average_precision,
         checkpoint=folder / "checkpoint.safetensors",
     )
     save_model(folder, network, blank_card([FINE, COARSE]))
@@ -67,12 +67,12 @@ def train_base(data: Path, work: Path, folder: Path) -> None:
 def train_model(data: Path, work: Path, folder: Path, uses: Callable[[str, Sample], bool]) -> None:
     drawn = {site: [s for s in samples_of(site, data, work) if uses(site, s)] for site in CROWN_SITES}
     drawn = {site: samples for site, samples in drawn.items() if samples}
-    taught, _ = towns(data, work)
+    trained_on, _ = towns(data, work)
     varied = Variation(zoom=1.35, colour=0.7, drop=0.1)
     pools = [Pool(samples, CROWN_SITES[site], varied) for site, samples in drawn.items()]
     pools += [Pool(samples, CROWN_SITES[site] / 8, varied, HALF) for site, samples in drawn.items()]
     pools += [
-        Pool(taught, 0.14, Variation(zoom=1.2, colour=0.7, drop=0.1)),
+        Pool(trained_on, 0.14, Variation(zoom=1.2, colour=0.7, drop=0.1)),
         Pool(samples_of("generated", data, work), 0.08, Variation(zoom=1.5, colour=1.3, drop=0.25)),
         Pool(samples_of("berlin-cir", data, work), 0.02, Variation(drop=0.3)),
     ]
@@ -87,11 +87,11 @@ def train_model(data: Path, work: Path, folder: Path, uses: Callable[[str, Sampl
 
 def calibrate_coarse(data: Path, work: Path, folder: Path) -> None:
     """For coarse imagery without height, the first stage is better than the second."""
-    network, (taught, held) = FusionNetwork().eval(), towns(data, work)
+    network, (trained_on, held) = FusionNetwork().eval(), towns(data, work)
     load_weights(work / "models" / "base", network, "fusion")
-    found = judged(network, held, 6, views=2)
+    found = predictions(network, held, 6, views=2)
     card = blank_card([COARSE]).changed(calibration=found.calibration(CALIBRATION), threshold=found.threshold())
-    publish(folder, network, card, {"socal-train": taught + held})
+    publish(folder, network, card, {"socal-train": trained_on + held})
 
 
 def publish(folder: Path, network: FusionNetwork, card: ModelCard, labelled: dict[str, list[Sample]]) -> None:

@@ -1,7 +1,6 @@
 """The public Python interface. Everything else in the package may change between releases."""
 
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,22 +13,24 @@ import pyarrow as pa
 import shapely
 from affine import Affine
 from pyproj import CRS
+from pyproj.exceptions import CRSError
 
 from crownflow.config.loading import load_config
-from crownflow.detectors.registry import DETECTORS
+from crownflow.detectors.registry import CLASSICAL
 from crownflow.errors import ConfigError, CrownflowError, SurveyError
 from crownflow.evaluation.run import evaluate_files
 from crownflow.files import PathLike, write_json
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.columns import ATTRIBUTES, GEOMETRIES, batch_of
 from crownflow.layers.height import height_layers
 from crownflow.layers.masks import mask_layers
 from crownflow.layers.point_grids import reduce_lidar
 from crownflow.layers.store import Layers
+from crownflow.runtime.interpreter import PYTHON
 from crownflow.survey.catalogue import open_survey
 from crownflow.survey.crs import horizontal_unit, split_crs
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds, Grid
-from crownflow.survey.rasters import resample
+from crownflow.survey.rasters.reading import resample
 from crownflow.survey.source import Source
 
 MAX_CELLS = 64_000_000  # 16 km² at 0.5 m
@@ -37,7 +38,18 @@ MAX_CELLS = 64_000_000  # 16 km² at 0.5 m
 
 @dataclass(frozen=True)
 class HeightModel:
-    """(row, col) arrays in metres, NaN without data, and where they lie."""
+    """Heights on one grid, as `height_model` returns them.
+
+    Each array is (row, col) float32 in metres, with north up and NaN where there is no data.
+
+    Attributes:
+        dtm: The elevation of the terrain.
+        dsm: The elevation of the highest surface.
+        nhm: The height of everything above the ground, roofs included.
+        chm: The height of the high vegetation alone, and 0 elsewhere.
+        transform: From (col, row) to (x, y), in the unit of `crs`.
+        crs: The coordinate system, as a code such as "EPSG:25833" or as WKT.
+    """
 
     dtm: np.ndarray
     dsm: np.ndarray
@@ -55,7 +67,19 @@ def _grid_in_memory(bounds: Bounds, pixel: float) -> Grid:
 
 
 def height_model(lidar: PathLike | Iterable[PathLike], **settings: Any) -> HeightModel:
-    """From LAS, LAZ or COPC files, a folder or a glob. `settings` are those of the config."""
+    """Terrain, surface and canopy heights from point clouds, in memory.
+
+    Args:
+        lidar: A LAS, LAZ or COPC file, a folder or a glob, or several of them.
+        **settings: Keys of the config, such as `crs="EPSG:25833"` or `height={"pixel": 1}`. Lengths are metres.
+
+    Returns:
+        Heights in metres, whatever unit the files use, on cells of 0.5 m by default.
+
+    Raises:
+        CrownflowError: A setting is wrong, a file is missing or damaged, its CRS is unknown, or the grid would
+            exceed 64 million cells (16 km² at 0.5 m).
+    """
     paths = list(lidar) if isinstance(lidar, Iterable) and not isinstance(lidar, str) else [lidar]
     config = load_config(settings | {"inputs": {"lidar": paths}})
     survey = open_survey(config)
@@ -73,15 +97,33 @@ def height_model(lidar: PathLike | Iterable[PathLike], **settings: Any) -> Heigh
 def detect_trees(
     chm: np.ndarray, transform: Affine, crs: Any, *, detector: str = "maxima", **settings: Any
 ) -> gpd.GeoDataFrame:
-    """Trees in an array of canopy heights in metres. `settings` are those of the detector's config section."""
-    able = [name for name, method in DETECTORS.items() if not method.learns and "height" in method.needs]
+    """The trees in a canopy height model, in memory. No roof filter is applied.
+
+    Args:
+        chm: (row, col) heights above the ground in metres. NaN, masked and negative cells count as ground.
+        transform: From (col, row) to (x, y), in the unit of `crs`.
+        crs: A projected coordinate system, in any form that pyproj reads.
+        detector: "maxima", "tophat", "silva", "dome" or "region-growing".
+        **settings: Keys of that detector's section of the config, such as `min_height=4`. Lengths are metres.
+
+    Returns:
+        One row a tree in `crs`, with the inventory's columns. The point is the geometry, and `crown` the polygon.
+
+    Raises:
+        CrownflowError: The detector needs more than heights, a setting is wrong, the array is not two-dimensional,
+            the CRS is not projected, or the array covers more than 16 km².
+    """
+    able = [name for name, method in CLASSICAL.items() if method.needs == ("height",)]
     if detector not in able:
         raise ConfigError(
             f"detector={detector!r} cannot work on an array. Use one of {', '.join(able)}, or find_trees."
         )
-    method = DETECTORS[detector]
+    method = CLASSICAL[detector]
     config = load_config({method.key: settings})
-    name = split_crs(CRS.from_user_input(crs).to_wkt())[0]
+    try:
+        name = split_crs(CRS.from_user_input(crs).to_wkt())[0]
+    except CRSError:
+        raise ConfigError(f"crs: {crs!r} is not a known CRS. Give a code such as EPSG:25833.") from None
     if not name or not (unit := horizontal_unit(name)) or np.ndim(chm) != 2:
         raise SurveyError("detect_trees needs a (row, col) array in a projected CRS. Reproject it, or use find_trees.")
     frame, pixel = Frame(name, unit), abs(transform.determinant) ** 0.5 * unit
@@ -91,19 +133,33 @@ def detect_trees(
     on_grid = resample(heights, transform, name, grid, frame, finer=pixel < 0.75 * grid.pixel)[0]
     source = Source("", "chm", "", name, grid.bounds, pixel=pixel)
     layers = Layers(grid, {"chm": on_grid, "nhm": on_grid}, sources=[source], frame=frame)
-    trees = method.module().detect(layers, getattr(config, method.key))
+    trees = method.detect(layers, config.section_of(detector))
     table = batch_of(trees, pa.schema(ATTRIBUTES | GEOMETRIES), unit, detector).to_pandas()
-    return gpd.GeoDataFrame(
-        table.assign(**{key: gpd.GeoSeries(shapely.from_wkb(table[key]), crs=name) for key in GEOMETRIES})
-    )
+    for column in GEOMETRIES:
+        table[column] = gpd.GeoSeries(shapely.from_wkb(table[column]), crs=name)
+    return gpd.GeoDataFrame(table)
 
 
 def find_trees(survey: PathLike, results: PathLike, *, cores: int | None = None, **settings: Any) -> gpd.GeoDataFrame:
-    """Run the workflow, as `crownflow run` does, and return its trees. `settings` are those of the config."""
+    """Runs the whole workflow, as `crownflow run` does. What is up to date in `results` is not redone.
+
+    Args:
+        survey: The survey's folder, which is only read.
+        results: The folder for all outputs, outside the survey.
+        cores: How many to use; all by default.
+        **settings: Keys of the config, such as `detector="dome"` or `masks={"min_height": 3}`. Lengths are metres.
+
+    Returns:
+        The rows of trees.parquet, in the survey's CRS. The point is the geometry, and `crown` the polygon.
+
+    Raises:
+        CrownflowError: A setting, a file or a model is unusable, another run is writing to `results`, or a job
+            failed. The same call then goes on from where this one stopped.
+    """
     config = load_config(settings | {"data": survey, "results": results})
     with tempfile.TemporaryDirectory() as folder:
         write_json(path := Path(folder, "settings.json"), config.model_dump())
-        command = [sys.executable, "-m", "crownflow.cli", "run", "--configfile", path, "--cores", str(cores or "all")]
+        command = [*PYTHON, "-m", "crownflow.cli", "run", "--configfile", path, "--cores", str(cores or "all")]
         done = subprocess.run(command, stderr=subprocess.PIPE, text=True)  # type: ignore[arg-type]
     if done.returncode:
         raise CrownflowError(done.stderr.split("Error: ", 1)[-1].strip())
@@ -117,7 +173,21 @@ def score(
     match_distance: float = 6.0,
     **settings: Any,
 ) -> dict[str, Any]:
-    """The content of metrics.json. `settings` are those of the config's `evaluation` section."""
+    """Scores found trees against a reference.
+
+    Args:
+        found: Points or crowns, as a table with a CRS or as a vector file.
+        reference: The true points or crowns. Only a file can bring a `plots` layer; without one, the reference
+            covers the hull of its trees.
+        match_distance: Metres within which a reference point counts as found.
+        **settings: Keys of the config's `evaluation` section, such as `min_iou=0.5`.
+
+    Returns:
+        The content of metrics.json: `precision`, `recall` and `f1` from 0 to 1, then the detail and `warnings`.
+
+    Raises:
+        CrownflowError: A setting is wrong, a file cannot be read, or the two cannot be placed on one map.
+    """
     config = load_config({"evaluation": settings, "match_distance": match_distance})
     with tempfile.TemporaryDirectory() as folder:
 

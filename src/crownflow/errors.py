@@ -4,7 +4,10 @@ INFLATED = "THE SCORES ARE TOO HIGH"  # begins the warning that a model is score
 
 
 class CrownflowError(Exception):
-    """Base of every error that is shown without a traceback."""
+    """Raised for any bad input or setting, and shown without a traceback.
+
+    Its one argument is the message, which names the file or the setting, the cause and the remedy.
+    """
 
 
 class ConfigError(CrownflowError):

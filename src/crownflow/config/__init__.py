@@ -1,1 +1,1 @@
-"""The typed settings."""
+"""The sections that the other packages declare, gathered into one typed model."""

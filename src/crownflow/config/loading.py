@@ -10,17 +10,30 @@ from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from crownflow.config.section import Section
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
+from crownflow.settings import Section
 
 PATH_KEYS = ("data", "results", "reference", "labels", "species", "zones", "pdal_pipeline")
 MODEL_WORDS = ("auto", "shipped", "scratch")
+SHOWN_FIRST = (
+    *("config_version", "data", "results", "detector", "detectors", "labels", "model", "filter", "reference"),
+    *("inputs", "height", "masks", "fusion"),
+)
+
+
+def _place(item: tuple[str, Any]) -> tuple[bool, int]:
+    """Single keys come before sections, and of each the most used come first."""
+    name, field = item
+    return isinstance(field.default, Section), SHOWN_FIRST.index(name) if name in SHOWN_FIRST else len(SHOWN_FIRST)
 
 
 def all_settings(section: type[Section] = Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Dotted keys with their pydantic fields, sections included."""
-    for name, field in section.model_fields.items():
+    fields = list(section.model_fields.items())
+    if section is Config:
+        fields.sort(key=_place)
+    for name, field in fields:
         yield prefix + name, field
         if isinstance(field.default, Section):
             yield from all_settings(type(field.default), f"{prefix}{name}.")

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from crownflow.config.loading import all_settings
-from crownflow.config.section import Section
+from crownflow.settings import Section
 
 _PAGE_HEAD = """# Settings
 

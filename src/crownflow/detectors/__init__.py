@@ -1,1 +1,1 @@
-"""One module a method. Each maps the layers of a tile to a table of trees."""
+"""One module or folder a method. `base` is the contract, and `registry` lists the methods."""

@@ -1,43 +1,34 @@
 """Local maxima in a window that grows with height, and crowns by watershed."""
 
-import numpy as np
-
-from crownflow.config.methods import Crowns, Maxima, Windows
+from crownflow.detectors.base import ClassicalDetector
+from crownflow.detectors.common.settings import Windows
 from crownflow.inventory.table import Trees
-from crownflow.layers.crowns import crowns_from_labels, join_low_tops, local_maxima, smooth, watershed
 from crownflow.layers.store import Layers
-
-CANOPY_EDGE = 0.2  # metres of the smoothed surface
-
-
-def canopy_surface(layers: Layers, settings: Crowns) -> np.ndarray:
-    return smooth(layers["chm"], max(settings.smoothing, layers.coarse_pixel), layers.grid)
+from crownflow.settings import setting
 
 
-def find_tops(layers: Layers, surface: np.ndarray, settings: Windows) -> np.ndarray:
-    to_cells = 0.5 / layers.grid.pixel
-    window = max(settings.window, 3 * layers.coarse_pixel)
-    allowed = layers["chm"] >= max(settings.min_height, CANOPY_EDGE)
-    return local_maxima(surface, allowed, window * to_cells, settings.window_growth * to_cells)
-
-
-def plausible(trees: Trees, settings: Crowns) -> Trees:
-    """Without specks, and without the single branches that stick out of a tall canopy."""
-    narrowest = np.minimum(settings.min_width * trees.height, settings.widest_branch)
-    return trees[(trees.area >= settings.min_area) & (trees.diameter >= narrowest)]
-
-
-def grow_crowns(
-    layers: Layers, surface: np.ndarray, tops: np.ndarray, settings: Crowns, prominence: float = 0
-) -> Trees:
-    labels = watershed(surface, surface > CANOPY_EDGE, tops)
-    if prominence:
-        labels, tops = join_low_tops(labels, surface, tops, prominence)
-    reach = np.full(len(tops), settings.max_radius)
-    trees = crowns_from_labels(labels, tops, layers["chm"], surface, layers.grid, settings.crown_floor, reach)
-    return plausible(trees, settings)
+class Maxima(Windows):
+    min_prominence: float = setting(
+        0.01, "a top that rises by less than this share of its height above a neighbour's edge joins it", ge=0, lt=1
+    )
 
 
 def detect(layers: Layers, settings: Maxima) -> Trees:
+    from crownflow.detectors.common.canopy import canopy_surface, find_tops, grow_crowns
+
     surface = canopy_surface(layers, settings)
     return grow_crowns(layers, surface, find_tops(layers, surface, settings), settings, settings.min_prominence)
+
+
+class MaximaDetector(ClassicalDetector[Maxima]):
+    name = "maxima"
+    summary = "local maxima with watershed crowns"
+    method = "as local maxima of the canopy height (Popescu and Wynne 2004), with crowns from a watershed"
+    section = Maxima
+    needs = ("height",)
+
+    def detect(self, layers: Layers, settings: Maxima) -> Trees:
+        return detect(layers, settings)
+
+
+DETECTOR = MaximaDetector()

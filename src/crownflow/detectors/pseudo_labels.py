@@ -8,19 +8,21 @@ import shapely
 from rasterio.features import shapes as polygonise
 from scipy import ndimage
 
-from crownflow.config.methods import Maxima, Silva, Tophat
 from crownflow.detectors import maxima, silva, tophat
+from crownflow.detectors.maxima import Maxima
+from crownflow.detectors.silva import Silva
+from crownflow.detectors.tophat import Tophat
+from crownflow.geometry.alignment import Shift
+from crownflow.geometry.boxes import best_partners, suppress
+from crownflow.geometry.grid import Bounds
 from crownflow.inventory.table import Trees
-from crownflow.layers.features import burn
+from crownflow.layers.burning import burn
 from crownflow.layers.store import Layers
-from crownflow.learning.boxes import best_partners, suppress
-from crownflow.learning.labelling import Labels
-from crownflow.learning.samples import Shift
-from crownflow.survey.grid import Bounds
+from crownflow.training.labels import Labels
 
 AGREEMENT_IOU = 0.5
 DOUBTFUL_HEIGHT = 1.0  # metres; higher ground without a label may still be a tree
-CLEARANCE = 1.0  # metres around a label that are taught as "no other centre here"
+CLEARANCE = 1.0  # metres around a label that count as "no other centre here"
 
 
 def moved(trees: Trees, shift: Shift) -> Trees:
@@ -73,7 +75,7 @@ def _doubtful(layers: Layers, crowns: np.ndarray, shift: Shift) -> np.ndarray:
 
 
 def as_labels(trees: Trees, layers: Layers, window: Bounds, shift: Shift) -> Labels:
-    """`trees` lie on the image. Those that reach into the window are kept, so that no crown is taught as ground."""
+    """`trees` lie on the image. Those that reach into the window are kept, so that no crown is labelled as ground."""
     crowns, plot = shapely.polygons(trees.corners), shapely.box(*window)
     confidence = trees.score * _mask_support(trees, layers, shift)
     doubtful = shapely.get_parts(shapely.intersection(_doubtful(layers, crowns, shift), plot))

@@ -1,62 +1,24 @@
-"""The contract for detectors. Rules, merging, scoring and the report know a method only through this table.
+"""Every detector, by its name."""
 
-A method has a config section of its name, and a module with `detect(layers, settings) -> Trees`.
-
-A learned method is a package. Its `inference` has `load_model(folder, pixel, shift)` and
-`detect(layers, settings, model)`. Its `training` has `fit(lesson, settings)`. Its `teacher` has
-`teach(layers, window, settings, shift, model) -> Labels`, where the model is the one to start from, or None.
-"""
-
-from dataclasses import dataclass
 from importlib import import_module
-from types import ModuleType
 from typing import Any
 
-from crownflow.config.settings import Config
+from crownflow.detectors.base import ClassicalDetector, Detector, LearnedDetector
 
-HEIGHT, RGB = frozenset({"height"}), frozenset({"rgb"})
+MODULES = [
+    "maxima",
+    "tophat",
+    "silva",
+    "dome",
+    "street",
+    "region_growing",
+    "treetop",
+    "retinanet",
+    "template",
+    "fusion",
+]
 
-
-@dataclass(frozen=True)
-class Detector:
-    name: str
-    needs: frozenset[str]  # of height, image and rgb
-    reads: tuple[str, ...] = ("chm", "dsm")  # the kinds of survey files that it looks at, beside the tile's layers
-    pixels: tuple[float, ...] = ()  # metres, that a learned method can work at
-    rasters: tuple[str, ...] = ()  # 8-bit masks that a learned method's `detect` leaves in `layers.arrays`
-
-    @property
-    def learns(self) -> bool:
-        return bool(self.pixels)
-
-    @property
-    def key(self) -> str:
-        """Of its module and its config section."""
-        return self.name.replace("-", "_")
-
-    def module_name(self, part: str = "inference") -> str:
-        return f"crownflow.detectors.{self.key}" + (f".{part}" if self.learns else "")
-
-    def module(self, part: str = "inference") -> ModuleType:
-        return import_module(self.module_name(part))
-
-    def settings(self, values: dict[str, Any]) -> Any:
-        return type(Config.model_fields[self.key].default).model_construct(**values)
-
-
-_WITH_IMAGES = ("chm", "dsm", "imagery", "spectral")
-DETECTORS = {
-    detector.name: detector
-    for detector in [
-        Detector("maxima", HEIGHT),
-        Detector("tophat", HEIGHT),
-        Detector("silva", HEIGHT),
-        Detector("dome", HEIGHT),
-        Detector("street", frozenset(), ("chm", "dsm", "roads")),
-        Detector("region-growing", HEIGHT, ("chm", "dsm", "roads")),
-        Detector("treetop", HEIGHT | {"image"}, _WITH_IMAGES, pixels=(0.3,)),
-        Detector("retinanet", RGB, _WITH_IMAGES, pixels=(0.2, 0.4)),
-        Detector("template", frozenset({"image"}), _WITH_IMAGES, pixels=(0.5,), rasters=("canopy",)),
-        Detector("fusion", frozenset(), _WITH_IMAGES, pixels=(0.2, 0.4)),
-    ]
-}
+_declared = [import_module(f"crownflow.detectors.{module}").DETECTOR for module in MODULES]
+DETECTORS: dict[str, Detector[Any]] = {detector.name: detector for detector in _declared}
+LEARNED: dict[str, LearnedDetector[Any]] = {d.name: d for d in _declared if LearnedDetector in type(d).__mro__}
+CLASSICAL: dict[str, ClassicalDetector[Any]] = {d.name: d for d in _declared if d.name not in LEARNED}

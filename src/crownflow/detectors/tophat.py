@@ -1,26 +1,37 @@
 """Treetops by top-hat by reconstruction, with the checks of the treetop paper."""
 
 import numpy as np
-from scipy import ndimage
-from skimage.morphology import disk, reconstruction
 
-from crownflow.config.methods import Tophat
-from crownflow.detectors.maxima import canopy_surface, grow_crowns
+from crownflow.detectors.base import ClassicalDetector
+from crownflow.detectors.common.settings import Crowns
 from crownflow.inventory.table import Trees
-from crownflow.layers.crowns import local_maxima, standing_apart
 from crownflow.layers.store import Layers
+from crownflow.settings import setting
 
 
-def _highest_of_each(regions: np.ndarray, surface: np.ndarray) -> np.ndarray:
-    peaks = local_maxima(surface, regions > 0, 1.5, 0.0)
+class Tophat(Crowns):
+    disc: float = setting(1.5, "m; diameter of the eroding disc (the paper: 5 pixels of 0.3 m)", gt=0, le=10)
+    min_rise: float = setting(0.1, "m; least height of a peak above its reconstruction", gt=0)
+    suppression: float = setting(2.0, "m; of two tops nearer than this, the lower goes", ge=0, le=20)
+
+
+def _highest_of_each(peaks: np.ndarray, regions: np.ndarray, surface: np.ndarray) -> np.ndarray:
+    """One peak for each region, the highest first."""
     peaks = peaks[np.argsort(-surface[tuple(peaks.T)], kind="stable")]
-    return peaks[np.sort(np.unique(regions[tuple(peaks.T)], return_index=True)[1])]
+    _, first = np.unique(regions[tuple(peaks.T)], return_index=True)
+    return peaks[np.sort(first)]
 
 
 def find_tops(layers: Layers, surface: np.ndarray, settings: Tophat) -> np.ndarray:
+    from scipy import ndimage
+    from skimage.morphology import disk, reconstruction
+
+    from crownflow.detectors.common.crowns import local_maxima, standing_apart
+
     eroded = ndimage.grey_erosion(surface, footprint=disk(layers.grid.pixels(settings.disc / 2)))
     rise = surface - reconstruction(eroded, surface)
-    tops = _highest_of_each(ndimage.label(rise >= settings.min_rise, np.ones((3, 3)))[0], surface)
+    regions, _ = ndimage.label(rise >= settings.min_rise, np.ones((3, 3)))
+    tops = _highest_of_each(local_maxima(surface, regions > 0, 1.5, 0.0), regions, surface)
     cells = tuple(tops.T)
     bare = ~np.isnan(layers["ndvi"][cells]) & (layers["green"][cells] == 0)
     tops = tops[(layers["chm"][cells] >= settings.min_height) & ~bare]
@@ -29,5 +40,21 @@ def find_tops(layers: Layers, surface: np.ndarray, settings: Tophat) -> np.ndarr
 
 
 def detect(layers: Layers, settings: Tophat) -> Trees:
+    from crownflow.detectors.common.canopy import canopy_surface, grow_crowns
+
     surface = canopy_surface(layers, settings)
     return grow_crowns(layers, surface, find_tops(layers, surface, settings), settings)
+
+
+class TophatDetector(ClassicalDetector[Tophat]):
+    name = "tophat"
+    summary = "top-hat by reconstruction"
+    method = "as peaks of the canopy height by top-hat reconstruction (Xiao et al.), with crowns from a watershed"
+    section = Tophat
+    needs = ("height",)
+
+    def detect(self, layers: Layers, settings: Tophat) -> Trees:
+        return detect(layers, settings)
+
+
+DETECTOR = TophatDetector()

@@ -11,12 +11,12 @@ import shapely
 
 from crownflow.evaluation.tables import ID_COLUMNS, column
 from crownflow.files import PathLike
-from crownflow.survey.annotations import all_polygons, crs_of, is_list, read_layer, read_layers
+from crownflow.geometry.grid import Bounds
+from crownflow.geometry.tiling import HALO
 from crownflow.survey.crs import horizontal_unit
-from crownflow.survey.grid import Bounds
-from crownflow.survey.tiling import HALO
-from crownflow.survey.vector_formats import gdal_name
-from crownflow.survey.vectors import layer_names, pick_layer
+from crownflow.survey.vectors.annotations import all_polygons, crs_of, is_list, read_layer, read_layers
+from crownflow.survey.vectors.formats import gdal_name
+from crownflow.survey.vectors.reading import layer_names, pick_layer
 
 MANY_TREES = 50_000  # fewer are read whole
 CELL = 250  # metres; the ground near a reference is rounded out to such squares

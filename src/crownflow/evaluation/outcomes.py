@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from crownflow.evaluation.matching import PlotMatch
+from crownflow.evaluation.rules import PlotMatch
 from crownflow.evaluation.tables import TreeMap
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from crownflow.evaluation.matching import PlotMatch
+from crownflow.evaluation.rules import PlotMatch
+from crownflow.geometry.matching import claims_by_score
 
 CURVE_POINTS = 200
 
@@ -27,12 +28,8 @@ def ranked_scores(matches: list[PlotMatch], score: np.ndarray) -> tuple[float | 
 
 
 def _claims(match: PlotMatch, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each found tree, from the highest score down, claims the best reference tree that is still free."""
+    """The scores of the found trees that count in a plot, and which of them are hits."""
     score = score[match.found]
-    pairs = match.candidates[np.lexsort((match.candidates.misfit, -score[match.candidates.found]))]
-    hit, taken = bytearray(len(match.found)), bytearray(len(match.reference))
-    for ours, theirs in zip(pairs.found.data, pairs.reference.data):
-        if not hit[ours] and not taken[theirs]:
-            hit[ours] = taken[theirs] = 1
-    hits = np.array(hit, bool)
-    return score[hits | match.inside], hits[hits | match.inside]
+    hits = claims_by_score(match.candidates, score)
+    counted = hits | match.inside
+    return score[counted], hits[counted]

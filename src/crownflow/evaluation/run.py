@@ -10,14 +10,16 @@ import pyogrio
 import shapely
 from pyogrio.errors import DataSourceError
 
-from crownflow.config.settings import Evaluation
 from crownflow.errors import ConfigError
 from crownflow.evaluation.found import read_found
 from crownflow.evaluation.scoring import FORMAT_VERSION, evaluate
+from crownflow.evaluation.settings import Evaluation
 from crownflow.evaluation.tables import TreeMap
 from crownflow.files import PathLike, atomic, write_json
 from crownflow.inventory.geopackage import VERSION
-from crownflow.survey.annotations import (
+from crownflow.survey.crs import crs_name
+from crownflow.survey.frame import Frame
+from crownflow.survey.vectors.annotations import (
     FileLayers,
     all_polygons,
     assumed_crs,
@@ -27,9 +29,7 @@ from crownflow.survey.annotations import (
     place_annotations,
     read_layers,
 )
-from crownflow.survey.crs import crs_name
-from crownflow.survey.frame import Frame
-from crownflow.survey.hints import NO_HINTS, Hints
+from crownflow.survey.vectors.hints import NO_HINTS, Hints
 
 
 def evaluate_files(

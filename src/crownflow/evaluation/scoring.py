@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from crownflow.config.settings import Evaluation
 from crownflow.errors import ConfigError
 from crownflow.evaluation import measures
-from crownflow.evaluation.matching import Rule, match_boxes, match_in_crowns, match_points
 from crownflow.evaluation.outcomes import outcome_table
 from crownflow.evaluation.ranking import ranked_scores
+from crownflow.evaluation.rules import Rule, match_boxes, match_in_crowns, match_points
+from crownflow.evaluation.settings import Evaluation
 from crownflow.evaluation.tables import TreeMap
 from crownflow.inventory.table import Trees
-from crownflow.survey.annotations import Annotations
+from crownflow.survey.vectors.annotations import Annotations
 
 FORMAT_VERSION = 1
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from crownflow.geometry.grid import Bounds
 from crownflow.inventory.table import Trees
-from crownflow.survey.annotations import all_polygons, centres
-from crownflow.survey.grid import Bounds
+from crownflow.survey.vectors.annotations import all_polygons, centres
 
 ID_COLUMNS = ("tree_id", "treeid", "id")
 HEIGHT_COLUMNS = ("height_m", "height", "z")

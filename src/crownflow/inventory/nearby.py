@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from crownflow.files import PathLike
+from crownflow.geometry.grid import Bounds, Grid
+from crownflow.geometry.tiling import HALO
 from crownflow.inventory.table import Trees
-from crownflow.survey.grid import Bounds, Grid
-from crownflow.survey.tiling import HALO
+from crownflow.kernels import kernel
 
 
 class NearbyTrees:
@@ -26,7 +26,7 @@ class NearbyTrees:
         return Trees.join([trees[reach.holds(trees.x, trees.y)] for trees in parts])
 
 
-@njit(cache=True)
+@kernel()
 def _holds(ring: np.ndarray, col: int, row: int) -> bool:
     inside = False
     for index in range(len(ring)):
@@ -36,7 +36,7 @@ def _holds(ring: np.ndarray, col: int, row: int) -> bool:
     return inside
 
 
-@njit(cache=True)
+@kernel()
 def _paint(rings: np.ndarray, tops: np.ndarray, areas: np.ndarray, height: int, width: int) -> np.ndarray:
     owner = np.full((height, width), -1, np.int32)
     nearest = np.full((height, width), np.inf, np.float32)

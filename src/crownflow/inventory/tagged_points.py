@@ -10,13 +10,14 @@ import numpy as np
 from laspy.vlrs.vlrlist import VLRList
 
 from crownflow.files import PathLike, atomic
+from crownflow.geometry.grid import Bounds, Grid
+from crownflow.geometry.tiling import Tile
 from crownflow.inventory.nearby import NearbyTrees, crown_cells
 from crownflow.layers.store import Layers
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds, Grid
-from crownflow.survey.points import CHUNK_BYTES, CHUNK_POINTS, HIGH_NOISE, LOW_NOISE, damaged_lidar
+from crownflow.survey.lidar.chunks import CHUNK_BYTES, CHUNK_POINTS, damaged_lidar
+from crownflow.survey.lidar.points import HIGH_NOISE, LOW_NOISE
 from crownflow.survey.source import Source
-from crownflow.survey.tiling import Tile
 
 NO_TREE = 0
 GROUND, WATER = 2, 9

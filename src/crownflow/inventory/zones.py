@@ -11,20 +11,20 @@ from rasterio.features import geometry_mask
 
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike, atomic
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.geopackage import METADATA, VERSION
 from crownflow.inventory.nearby import NearbyTrees, crown_cells
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import UNKNOWN, Layers
-from crownflow.survey.annotations import all_polygons, assumed_crs, crs_of, place
 from crownflow.survey.crs import crs_name
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds, Grid
-from crownflow.survey.hints import Hints
-from crownflow.survey.vectors import layer_names, pick_layer, read_table
+from crownflow.survey.vectors.annotations import all_polygons, assumed_crs, crs_of, place
+from crownflow.survey.vectors.hints import Hints
+from crownflow.survey.vectors.reading import layer_names, pick_layer, read_table
 
 HECTARE = 10_000
 NUDGE = (1e-6, 0.618e-6)  # metres, so that a tree on a shared border counts in exactly one zone
-SUMS = ("trees", "measured", "height", "area", "judged", "covered")
+SUMS = ("trees", "measured", "height", "area", "known", "covered")
 
 
 def read_zones(path: PathLike, frame: Frame, hints: Hints) -> tuple[gpd.GeoDataFrame, list[str]]:
@@ -71,7 +71,7 @@ def _add_cells(
         if not inside.any():  # a sliver between the cells' centres
             inside = geometry_mask(parts, window.shape, window.transform, invert=True, all_touched=True)
         cell_area = piece.area / max(np.count_nonzero(inside), 1)
-        for name, mask in zip(("area", "judged", "covered"), masks):
+        for name, mask in zip(("area", "known", "covered"), masks):
             sums[name][row] += cell_area * np.count_nonzero(mask[grid.slices(window)] & inside)
 
 
@@ -91,7 +91,7 @@ def summarise(shapes: np.ndarray, tiles: Iterable[Layers], nearby: NearbyTrees) 
     return {
         "tree_count": sums["trees"].astype(np.int64),
         "trees_per_ha": _ratio(sums["trees"] * HECTARE, sums["area"], 1),
-        "canopy_cover_pct": _ratio(sums["covered"] * 100, sums["judged"], 1),
+        "canopy_cover_pct": _ratio(sums["covered"] * 100, sums["known"], 1),
         "mean_height_m": _ratio(sums["height"], sums["measured"], 2),
         "area_ha": (shapely.area(shapes) / HECTARE).round(4),
         "surveyed_ha": (sums["area"] / HECTARE).round(4),

@@ -1,10 +1,11 @@
 """A Gaussian blur. SciPy's takes longer to import than this takes on a tile, and works in double precision."""
 
 import numpy as np
-from numba import njit
+
+from crownflow.kernels import kernel
 
 
-@njit(cache=True)
+@kernel()
 def _convolve(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     rows, cols = values.shape
     reach = len(kernel) // 2

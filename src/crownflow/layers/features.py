@@ -2,13 +2,13 @@
 
 import numpy as np
 import shapely
-from rasterio.features import rasterize
 
+from crownflow.geometry.grid import Bounds, Grid
+from crownflow.layers.burning import burn
 from crownflow.layers.roads import read_roads
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds, Grid
 from crownflow.survey.source import Source, touching
-from crownflow.survey.vectors import read_features
+from crownflow.survey.vectors.reading import read_features
 
 ROAD_REACH = 40.0  # metres; the distance to roads stops here
 
@@ -16,12 +16,6 @@ ROAD_REACH = 40.0  # metres; the distance to roads stops here
 def geometries(sources: list[Source], kind: str, bounds: Bounds, frame: Frame) -> np.ndarray:
     tables = [read_features(source, bounds, frame) for source in touching(sources, bounds, kind)]
     return np.concatenate([np.empty(0, object), *(table.geometry.to_numpy() for table in tables)])
-
-
-def burn(shapes: np.ndarray, grid: Grid) -> np.ndarray:
-    if not len(shapes):
-        return np.zeros(grid.shape, bool)
-    return rasterize(list(shapes), grid.shape, transform=grid.transform, dtype="uint8") > 0
 
 
 def footprint_mask(sources: list[Source], grid: Grid, frame: Frame) -> np.ndarray:

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from crownflow.config.settings import Height
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
+from crownflow.geometry.grid import Bounds, Grid, regrid
+from crownflow.geometry.tiling import CONTEXT
 from crownflow.layers.interpolation import ALIGNMENT, double, fill_smoothly, halve
 from crownflow.layers.point_grids import STEPS_PER_METRE, PointGrids, read_point_grids
+from crownflow.layers.settings import Height
 from crownflow.layers.surface import empty_pits, fill_gaps, find_spikes
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds, Grid, regrid
-from crownflow.survey.rasters import read_heights
+from crownflow.survey.rasters.reading import read_heights
 from crownflow.survey.source import Source, touching
-from crownflow.survey.tiling import CONTEXT
 
 SPIKE_REACH, GAP_REACH = 3.0, 2.0  # metres
 LEVEL_SAMPLE_CELLS = 4e6

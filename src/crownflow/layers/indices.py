@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds, Grid
-from crownflow.survey.rasters import read_colours
+from crownflow.survey.rasters.reading import read_colours
 from crownflow.survey.source import IMAGES, Source
 
 THRESHOLDS_VERSION = 1

@@ -1,13 +1,14 @@
 """Filling holes in a grid with the smoothest surface through the known cells."""
 
 import numpy as np
-from numba import njit
+
+from crownflow.kernels import kernel
 
 ALIGNMENT = 32  # grids whose edges lie on multiples of this many cells give the same fill in every tile
 _SWEEPS = 24
 
 
-@njit(cache=True)
+@kernel()
 def halve(values: np.ndarray) -> np.ndarray:
     """The mean of the known cells of each 2 × 2 block."""
     rows, cols = values.shape
@@ -24,7 +25,7 @@ def halve(values: np.ndarray) -> np.ndarray:
     return out
 
 
-@njit(cache=True)
+@kernel()
 def double(values: np.ndarray) -> np.ndarray:
     """Bilinear, to cells of half the size."""
     rows, cols = values.shape
@@ -38,7 +39,7 @@ def double(values: np.ndarray) -> np.ndarray:
     return out
 
 
-@njit(cache=True)
+@kernel()
 def _relax(surface: np.ndarray, known: np.ndarray) -> None:
     """Red-black sweeps of Laplace's equation over the unknown cells."""
     rows, cols = surface.shape

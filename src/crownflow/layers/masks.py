@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from crownflow.config.settings import Masks
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.indices import survey_indices
 from crownflow.layers.point_grids import BUILDING_CLASS
+from crownflow.layers.settings import Masks
 from crownflow.layers.store import UNKNOWN, Layers
-from crownflow.survey.grid import Bounds, Grid
 from crownflow.survey.source import touching
 
 EAVES = 1.0  # metres by which roofs reach past their footprints and their classified points

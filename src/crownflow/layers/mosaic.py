@@ -6,9 +6,9 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from crownflow.files import write_text
+from crownflow.geometry.grid import Bounds, Grid
+from crownflow.geometry.tiling import Tile
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds, Grid
-from crownflow.survey.tiling import Tile
 
 Piece = tuple[Path | None, Tile]  # None where a tile lacks the layer
 MASKS = {"vegetation", "canopy"}

@@ -15,13 +15,13 @@ import zstandard
 
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike, atomic
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds, Grid
 from crownflow.survey.holes import skip_or_raise
 from crownflow.survey.source import Source
 
 if TYPE_CHECKING:
-    from crownflow.survey.points import Points
+    from crownflow.survey.lidar.points import Points
 
 BLOCK = 256
 MAX_OPEN_BLOCKS = 400  # 1 MB each
@@ -73,7 +73,7 @@ def _add_points(blocks: dict[tuple[int, int], np.ndarray], points: "Points", pix
 
 
 def reduce_lidar(sources: list[Source], frame: Frame, pixel: float, path: PathLike, threads: int = 1) -> None:
-    from crownflow.survey.points import WrongBoundsError, read_points
+    from crownflow.survey.lidar.points import WrongBoundsError, read_points
 
     blocks: dict[tuple[int, int], np.ndarray] = {}
     unclassified, errors = [], []

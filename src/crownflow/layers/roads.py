@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from crownflow.config.streets import ROAD_CLASSES
+from crownflow.geometry.grid import Bounds
+from crownflow.layers.settings import ROAD_CLASSES
 from crownflow.layers.store import Layers
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds
 from crownflow.survey.source import Source, touching
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def read_roads(
     """The centre lines and the polygons that may touch `bounds`."""
     import shapely
 
-    from crownflow.survey.vectors import read_features
+    from crownflow.survey.vectors.reading import read_features
 
     tables = [read_features(source, bounds, frame) for source in touching(sources, bounds, "roads")]
     kept = [table.geometry.to_numpy()[in_classes(table, classes)] for table in tables]
@@ -57,7 +57,7 @@ def near_roads(
         return None
     import shapely
 
-    from crownflow.layers.features import burn
+    from crownflow.layers.burning import burn
 
     reach = layers.grid.bounds.buffer(max(line_distance, polygon_distance))
     lines, polygons = read_roads(layers.sources, reach, layers.frame, classes)

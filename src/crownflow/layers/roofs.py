@@ -1,16 +1,16 @@
 """Telling roofs from crowns by what the laser saw."""
 
 import numpy as np
-from numba import njit
 
-from crownflow.survey.grid import Grid
+from crownflow.geometry.grid import Grid
+from crownflow.kernels import kernel
 
 SHARE_REACH = 1.0  # metres around a cell over which returns are counted
 SOLID_SHARE, LEAFY_SHARE = 0.25, 0.6  # of split returns: roofs lie below the first, crowns above the second
 PLANE_TOLERANCE = 0.12  # metres, root mean square
 
 
-@njit(cache=True)
+@kernel()
 def box_sum(values: np.ndarray, reach: int) -> np.ndarray:
     """Sums of 8-bit values over squares of 2 * reach + 1 cells. Whole numbers keep tiles in exact agreement."""
     rows, cols = values.shape
@@ -41,7 +41,7 @@ def split_share(count: np.ndarray, split: np.ndarray, grid: Grid) -> np.ndarray:
     return box_sum(split, reach).astype(np.float32) / np.maximum(box_sum(count, reach), 1).astype(np.float32)
 
 
-@njit(cache=True)
+@kernel()
 def planar(height: np.ndarray, candidate: np.ndarray, step: int) -> np.ndarray:
     """Candidate cells whose 3 × 3 neighbours, `step` cells apart, lie on a plane."""
     out = np.zeros(height.shape, np.bool_)

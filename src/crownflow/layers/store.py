@@ -5,14 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-import rasterio
 
 from crownflow.files import PathLike
+from crownflow.geometry.grid import Bounds, Grid, regrid
+from crownflow.geometry.tiling import Tile
 from crownflow.layers.mosaic import PUBLISHED, overview_factors
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds, Grid, regrid
 from crownflow.survey.source import IMAGES, Source, touching
-from crownflow.survey.tiling import Tile
 
 UNKNOWN = 255  # nodata of the 8-bit layers
 
@@ -22,6 +21,8 @@ def tile_path(folder: PathLike, tile: Tile, layer: str) -> Path:
 
 
 def write_layers(folder: PathLike, tile: Tile, layers: Mapping[str, np.ndarray], frame: Frame, pixel: float) -> None:
+    import rasterio  # detectors import this module, and so does planning, which reads no pixel
+
     grid = Grid.covering(tile.padded, pixel)
     place = {"width": grid.width, "height": grid.height, "crs": frame.crs, "transform": frame.transform_of(grid)}
     packing = {"driver": "GTiff", "count": 1, "tiled": True, "compress": "deflate", "zlevel": 1}
@@ -63,6 +64,8 @@ class Layers:
         if name not in self:
             return np.full(self.grid.shape, np.nan, np.float32)
         if name not in self.arrays:
+            import rasterio
+
             with rasterio.open(self.files[name]) as raster:
                 self.arrays[name] = raster.read(1)
         return self.arrays[name]
@@ -78,7 +81,7 @@ class Layers:
 
     def on(self, name: str, grid: Grid) -> np.ndarray:
         """A layer resampled to another grid."""
-        from crownflow.survey.rasters import resample
+        from crownflow.survey.rasters.reading import resample
 
         around = Grid.covering(grid.bounds, self.grid.pixel).pad(2)
         values = regrid(self[name], self.grid, around, np.nan if self[name].dtype == np.float32 else 0)
@@ -94,7 +97,7 @@ class Layers:
 
     def colours(self, grid: Grid) -> np.ndarray:
         """(4, row, col) red, green, blue and near infrared from 0 to 1, NaN where missing."""
-        from crownflow.survey.rasters import read_colours
+        from crownflow.survey.rasters.reading import read_colours
 
         return read_colours(self.images(grid.bounds), grid, self.frame)
 

@@ -1,12 +1,13 @@
 """Cleaning a grid of highest points: spikes out, pits and gaps filled."""
 
 import numpy as np
-from numba import njit
+
+from crownflow.kernels import kernel
 
 SPIKE_NEIGHBOURS = 3  # a true treetop has at least this many cells near its height
 
 
-@njit(cache=True)
+@kernel()
 def find_spikes(top: np.ndarray, suspect: np.ndarray, reach: int, rise: float) -> np.ndarray:
     """Suspect cells that stand `rise` above nearly everything within `reach` cells."""
     rows, cols = top.shape
@@ -26,7 +27,7 @@ def find_spikes(top: np.ndarray, suspect: np.ndarray, reach: int, rise: float) -
     return spikes
 
 
-@njit(cache=True)
+@kernel()
 def empty_pits(height: np.ndarray, depth: float) -> np.ndarray:
     """NaN where a pulse slipped through the canopy: cells far below two thirds of their known neighbours."""
     rows, cols = height.shape
@@ -43,7 +44,7 @@ def empty_pits(height: np.ndarray, depth: float) -> np.ndarray:
     return out
 
 
-@njit(cache=True)
+@kernel()
 def fill_gaps(height: np.ndarray, rings: int) -> np.ndarray:
     """Empty cells take the mean of their known neighbours, `rings` cells deep."""
     rows, cols = height.shape

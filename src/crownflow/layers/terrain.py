@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from crownflow.config.settings import Height
+from crownflow.geometry.grid import Grid
 from crownflow.layers.interpolation import fill_smoothly
-from crownflow.survey.grid import Grid
+from crownflow.layers.settings import Height
 
 PIT_DEPTH = 2.0  # metres below all but two of 24 neighbours: low noise
 GROUND_TOLERANCE, SLOPE_TOLERANCE = 0.2, 0.5  # metres, and metres for each unit of slope

@@ -8,11 +8,11 @@ import numpy as np
 import rasterio
 from rasterio.windows import Window
 
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.report.pictures import Ramp, photograph, shaded
 from crownflow.report.results import Census
 from crownflow.report.run import HECTARE, Run
-from crownflow.survey.grid import Bounds, Grid
-from crownflow.survey.rasters import read_colours
+from crownflow.survey.rasters.reading import read_colours
 
 MAX_PHOTO_PIXELS = 12_000_000
 OVERVIEW_SIDE = 1000  # pixels at most

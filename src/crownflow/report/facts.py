@@ -1,9 +1,10 @@
 """What the report says about the models and the alignment."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
-from crownflow.files import read_json
+from crownflow.files import PathLike, read_json
 from crownflow.report.charts import Line, line
 
 Card = dict[str, Any]
@@ -39,3 +40,13 @@ def training_curves(cards: Sequence[Card]) -> Iterator[tuple[str, str, Line]]:
             for key, measure in (("loss", "Training loss"), ("score", "Score on held-back ground")):
                 if points := [(entry["step"], entry[key]) for entry in history if key in entry]:
                     yield f"{_name(card)}: {stage}", measure, line(*zip(*points))
+
+
+def area_and_canopy(masks: Iterable[PathLike], detected: Iterable[PathLike]) -> tuple[float, float | None]:
+    """Square metres, from the batches' folders. A detector's own canopy mask comes before that of the heights."""
+    covers = [cover for folder in masks for cover in read_json(Path(folder, "cover.json"))]
+    area, seen, canopy = (sum(cover[name] for cover in covers) for name in ("area", "height", "canopy"))
+    mapped = [read_json(Path(folder, "cover.json")).get("canopy", {}) for folder in detected]
+    if known := sum(cover.get("known", 0) for cover in mapped):
+        seen, canopy = known, sum(cover.get("covered", 0) for cover in mapped)
+    return area, canopy * area / seen if seen else None

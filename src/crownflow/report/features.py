@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from crownflow.geometry.grid import Bounds
 from crownflow.inventory.wkb import POINT
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds
 
 MAX_FEATURES = 5000  # of each layer
 COLUMNS = {

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from crownflow.geometry.grid import Bounds
 from crownflow.report.backdrops import Backdrop, density_backdrop, sample_backdrops, upper_end
 from crownflow.report.features import Features, read_features
 from crownflow.report.pictures import Ramp
 from crownflow.report.results import Census, Matches, read_details
 from crownflow.report.run import Run
 from crownflow.report.samples import choose_areas
-from crownflow.survey.grid import Bounds
 
 CROWN_COLOURS = ("#4cc9f0", "#b8f25a", "#ffe14d", "#ff9a3d", "#ff4f9a")  # bright, to stand out on a dark canopy
 MAX_TEXT = 80  # characters of a tree's text values

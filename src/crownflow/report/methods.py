@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from crownflow import __version__
+from crownflow.detectors.registry import DETECTORS
 from crownflow.report.run import Run
 
 PAPERS = {  # by the words that cite them
@@ -20,19 +21,6 @@ PAPERS = {  # by the words that cite them
     "sensing datasets.",
     "Yang et al.": "Yang, Wu, Praun and Ma (2009). Tree detection from aerial imagery.",
 }
-FOUND = {
-    "maxima": "as local maxima of the canopy height (Popescu and Wynne 2004), with crowns from a watershed",
-    "tophat": "as peaks of the canopy height by top-hat reconstruction (Xiao et al.), with crowns from a watershed",
-    "silva": "as local maxima of the canopy height, with each cell given to the nearest top (the method of Silva and "
-    "others, as used by Weinstein et al. 2019)",
-    "dome": "by fitting domes to the height model around its local maxima (Xie et al.)",
-    "street": "by a marked point process that favours trees in line (Aval et al. 2018) and leaves out most others",
-    "region-growing": "by growing crowns down from the highest cells of the canopy (Aval et al. 2018)",
-    "template": "by labelling each pixel as tree or not and matching crown templates in that canopy (Yang et al. 2009)",
-    "treetop": "by a fully convolutional network that marks treetops in height and imagery (Xiao et al.)",
-    "retinanet": "by a RetinaNet that draws a box around each crown in the imagery (Weinstein et al. 2019)",
-    "fusion": "by a convolutional network that draws crown centres and extents from the survey's height or imagery",
-}
 HEIGHTS = {
     "lidar": "Heights above the ground were derived from airborne LiDAR",
     "chm": "Heights were taken from the supplied canopy height model",
@@ -48,15 +36,15 @@ def _sentences(run: Run) -> Iterator[str]:
         yield "The survey has no height data, so heights are unknown."
     if (run.results / "rasters" / "ndvi.vrt").exists():
         yield "The vegetation mask draws on the imagery's NDVI (Aval et al. 2018)."
-    yield f"Trees were found {FOUND.get(run.detector, f'by the detector {run.detector}')}."
+    yield f"Trees were found {DETECTORS[run.detector].method}."
     if "train" in run.steps:
-        teacher = "this survey's labelled trees" if run.settings.get("labels") else "labels made from this survey"
-        yield f"Its model was trained on {teacher}."
+        source = "this survey's labelled trees" if run.settings.get("labels") else "labels made from this survey"
+        yield f"Its model was trained on {source}."
     elif any(card.get("method") == run.detector for card in run.models):
         yield "Its model was trained beforehand and used as it is."
     if "filter" in run.steps:
-        judged = "the detections" if run.settings.get("filter") == "on" else "the detections near buildings"
-        yield f"A small network screened {judged} for roofs and other non-trees (Xie et al.)."
+        screened = "the detections" if run.settings.get("filter") == "on" else "the detections near buildings"
+        yield f"A small network screened {screened} for roofs and other non-trees (Xie et al.)."
     if run.rows:
         yield (
             "Trees in line were linked into rows with the alignment energy of Aval et al. (2018), and a place where "

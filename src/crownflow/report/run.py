@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from crownflow.geometry.tiling import Tile
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Source
-from crownflow.survey.tiling import Tile
 from crownflow.usage import Usage
 
 HECTARE = 10_000  # square metres

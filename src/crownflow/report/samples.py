@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from crownflow.geometry.grid import Bounds
 from crownflow.report.run import Run
-from crownflow.survey.grid import Bounds
 
 MAX_AREAS = 60
 MAX_TREES = 30_000

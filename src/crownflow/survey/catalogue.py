@@ -1,24 +1,25 @@
 """A survey: its files with CRS, units and bands settled, and everything that had to be assumed."""
 
 import math
+import statistics
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import shapely
 
-from crownflow.config.settings import Config
 from crownflow.errors import ConfigError, SurveyError
-from crownflow.survey.bands import cube_bands, image_bands, white_level
+from crownflow.geometry.grid import Bounds
 from crownflow.survey.crs import choose_frame, crs_name, same_coordinates, split_crs
 from crownflow.survey.discovery import find_files
 from crownflow.survey.frame import Frame
-from crownflow.survey.grid import Bounds
 from crownflow.survey.header_cache import Headers, read_headers, stamp
 from crownflow.survey.height_units import height_units
 from crownflow.survey.holes import hole_record
 from crownflow.survey.limits import check_source, check_tiles
-from crownflow.survey.raster_checks import check_heights
+from crownflow.survey.rasters.bands import cube_bands, image_bands, white_level
+from crownflow.survey.rasters.checks import check_heights
+from crownflow.survey.settings import SurveySettings
 from crownflow.survey.source import IMAGES, KINDS, Header, Source
 
 NEIGHBOUR_DISTANCE = 50_000  # CRS units within which a file without a CRS may take another's
@@ -31,6 +32,12 @@ class Survey:
     sources: list[Source]
     notes: list[str]
     parts: dict[str, list[Bounds]] = field(default_factory=dict)  # of files that fill little of their bounds, by path
+
+    @property
+    def image_pixel(self) -> float | None:
+        """Metres; the median of the orthophotos, or else of the cubes whose colours are known."""
+        images = self.of("imagery") or [source for source in self.of("spectral") if source.bands]
+        return statistics.median(source.pixel for source in images) if images else None
 
     def of(self, *kinds: str) -> list[Source]:
         return [source for source in self.sources if source.kind in kinds]
@@ -123,7 +130,7 @@ def _place(kind: str, path: Path, header: Header, frame: Frame) -> Source:
     return Source(str(path), kind, stamp(path), crs, bounds, header.count, header.z_unit or 1.0, pixel)
 
 
-def _place_all(headers: Headers, frame: Frame, config: Config) -> dict[tuple[str, Path], Source]:
+def _place_all(headers: Headers, frame: Frame, config: SurveySettings) -> dict[tuple[str, Path], Source]:
     """All files that lie nowhere or pass a limit are named in one error."""
     placed, problems = {}, []
     for (kind, path), header in headers.items():
@@ -165,7 +172,7 @@ def _check_overlap(survey: Survey, leading: str) -> None:
             )
 
 
-def open_survey(config: Config, cache: Path | None = None) -> Survey:
+def open_survey(config: SurveySettings, cache: Path | None = None) -> Survey:
     """Find and check the survey's files. Only headers and small samples are read."""
     files = find_files(Path(config.data) if config.data else None, config.inputs.given())
     notes = _Notes()

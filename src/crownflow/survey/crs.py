@@ -7,8 +7,8 @@ from functools import cache
 from pyproj import CRS, Proj
 from pyproj.exceptions import CRSError, ProjError
 
+from crownflow.geometry.grid import Bounds
 from crownflow.survey.frame import Frame, transformer
-from crownflow.survey.grid import Bounds
 
 MAX_SCALE_ERROR = 0.005  # UTM and national grids stay well inside this; Web Mercator does not
 SAME_PLACE = 0.005  # metres

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from crownflow.errors import SurveyError
-from crownflow.survey.raster_files import without_vrt_members
+from crownflow.survey.rasters.companions import without_vrt_members
 from crownflow.survey.source import KINDS, VECTORS
 
 POINT_SUFFIXES = (".las", ".laz", ".copc")
@@ -97,7 +97,7 @@ def _loose(data: Path) -> dict[str, list[Path]]:
     if data.name.lower().endswith(POINT_SUFFIXES):
         return {"lidar": [data]}
     if data.name.lower().endswith(RASTER_SUFFIXES):
-        from crownflow.survey.raster_header import open_raster
+        from crownflow.survey.rasters.header import open_raster
 
         with open_raster(data) as raster:
             if raster.count >= 3:

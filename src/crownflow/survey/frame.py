@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from affine import Affine
 
-from crownflow.survey.grid import Bounds, Grid
+from crownflow.geometry.grid import Bounds, Grid
 
 if TYPE_CHECKING:
     from pyproj import Transformer

@@ -6,15 +6,14 @@ from dataclasses import asdict
 from fnmatch import fnmatch
 from pathlib import Path
 
-from crownflow import __version__
+from crownflow.code_version import code_version
 from crownflow.errors import SurveyError
 from crownflow.files import read_json, write_json
 from crownflow.survey.discovery import voc_files
 from crownflow.survey.holes import SKIP_HINT
-from crownflow.survey.raster_files import companion_stamp
+from crownflow.survey.rasters.companions import companion_stamp
 from crownflow.survey.source import VECTORS, Header
 
-FORMAT = 2
 SMALL_SURVEY_POINTS, SMALL_SURVEY_FILES = 2_000_000, 200  # decoded in a second or two
 Headers = dict[tuple[str, Path], Header]
 
@@ -38,14 +37,14 @@ def stamp(path: Path) -> str:
 def _read_header(path: Path, kind: str, **how: bool) -> Header:
     # Imported here, so that a survey pays only for the readers that it needs.
     if kind == "lidar":
-        from crownflow.survey.lidar_header import read_lidar_header
+        from crownflow.survey.lidar.header import read_lidar_header
 
         return read_lidar_header(path, **how)
     if kind in VECTORS:
-        from crownflow.survey.vectors import read_vector_header
+        from crownflow.survey.vectors.reading import read_vector_header
 
         return read_vector_header(path, kind)
-    from crownflow.survey.raster_header import read_raster_header
+    from crownflow.survey.rasters.header import read_raster_header
 
     return read_raster_header(path, kind)
 
@@ -70,7 +69,7 @@ def read_headers(
 
     def read(kind: str, path: Path, **how: bool) -> None:
         try:
-            key = f"{__version__}.{FORMAT}:{kind}:{','.join(how)}:{stamp(path)}:{path}"
+            key = f"{code_version(__name__)}:{kind}:{','.join(how)}:{stamp(path)}:{path}"
             fresh[key] = known.get(key) or asdict(_read_header(path, kind, **how))
             headers[kind, path] = Header(**fresh[key])
         except SurveyError as error:

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
-from crownflow.survey.grid import Bounds
+from crownflow.geometry.grid import Bounds
+from crownflow.geometry.tiling import cells_under
 from crownflow.survey.source import VECTORS, Source
-from crownflow.survey.tiling import cells_under
 
 MAX_POINTS = 2 * 10**9  # in one file
 MAX_LIDAR_SIDE = 300_000  # metres, of one file

@@ -1,9 +1,8 @@
 """What is known about an input file without reading all of it."""
 
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
-from crownflow.survey.grid import Bounds
+from crownflow.geometry.grid import Bounds
 
 HEIGHT_RASTERS = ("chm", "dsm", "dtm")
 IMAGES = ("imagery", "spectral")
@@ -50,14 +49,6 @@ class Source:
     strays: int = 0  # points known to lie far outside `bounds`
     hole_record: str = ""  # where a job notes damage that it skips; empty: damage stops the job
     collar: float | None = None
-
-    def plain(self) -> dict[str, Any]:
-        """Built-in types only: Snakemake tracks no others in params."""
-        return asdict(self) | {"bounds": list(self.bounds)}
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Source":
-        return replace(cls(**plain), bounds=Bounds(*plain["bounds"]))
 
 
 def touching(sources: list[Source], bounds: Bounds, *kinds: str) -> list[Source]:

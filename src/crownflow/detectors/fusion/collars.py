@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from crownflow.geometry.grid import Grid
 from crownflow.layers.store import Layers
-from crownflow.survey.grid import Grid
 
 
 def with_collars_filled(values: np.ndarray, layers: Layers, grid: Grid) -> np.ndarray | None:
-    """(channel, row, col) values with the nearest pixel in each collar. None without one, or if heights can judge."""
+    """(channel, row, col) values with the nearest pixel in each collar. None without one, or if heights can tell."""
     if "nhm" in layers:
         return None
     missing, in_file = np.isnan(values[0]), np.zeros(grid.shape, bool)

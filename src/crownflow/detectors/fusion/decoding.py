@@ -6,9 +6,9 @@ from torch import nn
 from torch.nn import functional
 
 from crownflow.detectors.fusion.network import COVER, HEAT, MULTIPLE, SIDES, STRIDE
+from crownflow.geometry.boxes import areas, suppress
 from crownflow.inventory.table import DIRECTIONS
-from crownflow.learning.boxes import areas, suppress
-from crownflow.learning.device import predicting_precision
+from crownflow.training.networks.device import predicting_precision
 
 MIN_HEAT = 0.1
 MAX_IOU, MAX_INSIDE = 0.35, 0.75

@@ -7,23 +7,24 @@ import torch
 from torch import nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from crownflow.config.methods import Fusion
+from crownflow.detectors.common.crowns import star_outlines
+from crownflow.detectors.common.heights import with_heights
 from crownflow.detectors.fusion.collars import with_collars_filled
 from crownflow.detectors.fusion.decoding import ALIGNMENT, find_boxes, predict, ray_shares
 from crownflow.detectors.fusion.network import STRIDE, FusionNetwork
+from crownflow.detectors.fusion.settings import Fusion
+from crownflow.geometry.alignment import Shift
+from crownflow.geometry.boxes import centres
+from crownflow.geometry.grid import Grid
+from crownflow.geometry.tiling import HALO
 from crownflow.inventory.table import Trees
-from crownflow.layers.crowns import star_outlines
 from crownflow.layers.store import Layers
-from crownflow.learning.boxes import centres
-from crownflow.learning.device import pick_device
-from crownflow.learning.held_back import calibrated
-from crownflow.learning.model import Model
-from crownflow.learning.model_card import read_card
-from crownflow.learning.placing import with_heights
-from crownflow.learning.samples import CHANNELS, HEIGHT, Shift, map_boxes, stack
-from crownflow.learning.weights import load_weights
-from crownflow.survey.grid import Grid
-from crownflow.survey.tiling import HALO
+from crownflow.training.model import Model
+from crownflow.training.model_card import read_card
+from crownflow.training.networks.device import pick_device
+from crownflow.training.networks.weights import load_weights
+from crownflow.training.samples import CHANNELS, HEIGHT, map_boxes, stack
+from crownflow.training.validation import calibrated
 
 BLOCK, MARGIN = 768, 96  # pixels; beyond the margin the network sees next to nothing
 BARE_GROUND = 1.0  # metres; a block with nothing higher is skipped
@@ -54,9 +55,9 @@ def _trees_in(layers: Layers, grid: Grid, settings: Fusion, model: Model) -> Tre
     seen = ~np.isnan(values[0]) | ~np.isnan(values[HEIGHT])
     if not (seen & ~(values[HEIGHT] < BARE_GROUND)).any():
         return Trees.empty()
-    planes = predict(model.network, values, grid.pixel, settings.views)
+    planes = predict(model.estimator, values, grid.pixel, settings.views)
     if (filled := with_collars_filled(values, layers, grid)) is not None:
-        planes = (planes + predict(model.network, filled, grid.pixel, settings.views)) / 2
+        planes = (planes + predict(model.estimator, filled, grid.pixel, settings.views)) / 2
     boxes, heat = find_boxes(planes)
     on_map, score = map_boxes(boxes, grid), calibrated(heat, model.card.calibration)
     x, y = centres(on_map).T
@@ -69,8 +70,11 @@ def detect(layers: Layers, settings: Fusion, model: Model) -> Trees:
     # Every grid starts on a multiple of the network's coarsest step, so all tiles see a tree alike.
     # A plot within one halo is whole in each of its tiles, and is found better without an empty margin.
     is_plot = max(layers.grid.bounds.width, layers.grid.bounds.height) <= HALO
-    whole = Grid.covering(layers.grid.bounds, model.pixel, multiple=STRIDE if is_plot else ALIGNMENT)
-    wanted = whole if is_plot else Grid.covering(layers.core or layers.grid.bounds, model.pixel, multiple=ALIGNMENT)
+    if is_plot:
+        whole = wanted = Grid.covering(layers.grid.bounds, model.pixel, multiple=STRIDE)
+    else:
+        whole = Grid.covering(layers.grid.bounds, model.pixel, multiple=ALIGNMENT)
+        wanted = Grid.covering(layers.core or layers.grid.bounds, model.pixel, multiple=ALIGNMENT)
     parts = []
     for block in wanted.blocks(BLOCK):
         trees = _trees_in(layers, block.pad(MARGIN).overlap(whole) or block, settings, model)

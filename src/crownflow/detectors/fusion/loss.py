@@ -8,8 +8,8 @@ from torch import nn
 from torch.nn import functional
 
 from crownflow.detectors.fusion.network import COVER, HEAT, SIDES, STRIDE
-from crownflow.learning.crops import Crop, Cropper, Pool
-from crownflow.learning.loop import Loss
+from crownflow.training.networks.crops import Crop, Cropper, Pool
+from crownflow.training.networks.loop import Loss
 
 CROP, BATCH = 112, 12
 SPREAD, MIN_SPREAD = 0.15, 1.6  # sigma of a centre: a share of its box's side, and at least so many pixels
@@ -18,10 +18,10 @@ TYPICAL_BUMP = 9.0  # sigma² in pixels; smaller trees weigh more in each cell, 
 
 def targets(crop: Crop) -> np.ndarray:
     """(8, row, col): the heat and its weight, the four sides and their weight, and the crown cover."""
-    size = crop.taught.shape[0] // STRIDE
+    size = crop.supervised.shape[0] // STRIDE
     out = np.zeros((8, size, size), np.float32)
-    taught = crop.taught[::STRIDE, ::STRIDE]
-    out[1], out[7] = taught, np.where(taught, crop.crowns[::STRIDE, ::STRIDE], np.nan)
+    supervised = crop.supervised[::STRIDE, ::STRIDE]
+    out[1], out[7] = supervised, np.where(supervised, crop.crowns[::STRIDE, ::STRIDE], np.nan)
     if not len(crop.boxes):
         return out
     cells = (np.arange(size, dtype=np.float32) + 0.5) * STRIDE
@@ -32,11 +32,11 @@ def targets(crop: Crop) -> np.ndarray:
     owner, heat = bumps.argmax(axis=0), bumps.max(axis=0)
     balance = np.clip(TYPICAL_BUMP / sigma.prod(axis=1), 0.4, 3)[owner]
     near = np.sqrt(heat)
-    out[0], out[1] = heat, taught * (1 - near + near * balance * crop.trust[owner, 0])
+    out[0], out[1] = heat, supervised * (1 - near + near * balance * crop.trust[owner, 0])
     left, top, right, bottom = np.moveaxis(crop.boxes[owner], 2, 0)
     out[2:6] = cells - left, cells[:, None] - top, right - cells, bottom - cells[:, None]
     inside = (out[2:6].min(axis=0) > 0) & (heat > 0.1)
-    out[6] = inside * taught * heat * crop.trust[owner, 1] / bumps.sum(axis=(1, 2))[owner]
+    out[6] = inside * supervised * heat * crop.trust[owner, 1] / bumps.sum(axis=(1, 2))[owner]
     return out
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from crownflow.learning.blocks import Block, conv, unit
+from crownflow.training.networks.blocks import Block, conv, unit
 
 STRIDE = 2  # input pixels in a cell of the output
 MULTIPLE = 16  # of pixels that a side must be

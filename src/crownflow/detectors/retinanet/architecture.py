@@ -6,8 +6,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import BaseModel, Field
 
-from crownflow.config.retinanet import Backbone, Retinanet
-from crownflow.learning.model_card import read_architecture
+from crownflow.detectors.retinanet.settings import Backbone, Retinanet
+from crownflow.training.model_card import read_architecture
 
 METHOD = "retinanet"
 FINEST_CELL = 0.8  # metres; a crown of 1 m needs an anchor about this near

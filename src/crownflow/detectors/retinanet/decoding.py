@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torchvision.ops import box_iou, clip_boxes_to_image, nms
 
-from crownflow.config.retinanet import Retinanet
 from crownflow.detectors.retinanet.network import CrownNetwork
-from crownflow.learning.boxes import centres
-from crownflow.learning.device import predicting_precision
+from crownflow.detectors.retinanet.settings import Retinanet
+from crownflow.geometry.boxes import centres
+from crownflow.training.networks.device import predicting_precision
 
 MIN_SCORE = 0.05
 VOTING_IOU = 0.5

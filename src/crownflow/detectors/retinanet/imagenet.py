@@ -4,9 +4,9 @@ from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
 
-from crownflow.config.retinanet import DOWNLOAD, RANDOM, Retinanet
+from crownflow.detectors.retinanet.settings import DOWNLOAD, RANDOM, Retinanet
 from crownflow.errors import ConfigError, ModelError
-from crownflow.learning.backbones import FILE, repository
+from crownflow.training.networks.backbones import FILE, repository
 
 # The last convolution of each network, which the other lacks.
 _LAST_KERNEL = {"resnet18": ("layer4.1.conv2.weight", 512), "resnet50": ("layer4.2.conv3.weight", 2048)}

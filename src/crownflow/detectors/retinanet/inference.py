@@ -6,19 +6,20 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from crownflow.config.retinanet import Retinanet
+from crownflow.detectors.common.heights import with_heights
 from crownflow.detectors.retinanet.architecture import METHOD
 from crownflow.detectors.retinanet.decoding import find_boxes
 from crownflow.detectors.retinanet.network import CrownNetwork, load_network
+from crownflow.detectors.retinanet.settings import Retinanet
+from crownflow.geometry.alignment import Shift
+from crownflow.geometry.boxes import centres, suppress
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.learning.boxes import centres, suppress
-from crownflow.learning.device import pick_device
-from crownflow.learning.model import Model
-from crownflow.learning.model_card import read_card
-from crownflow.learning.placing import with_heights
-from crownflow.learning.samples import Shift, map_boxes
-from crownflow.survey.grid import Bounds, Grid
+from crownflow.training.model import Model
+from crownflow.training.model_card import read_card
+from crownflow.training.networks.device import pick_device
+from crownflow.training.samples import map_boxes
 
 ALIGNMENT = 16  # pixels; windows start on multiples of it, so that two of them see a small crown alike
 RIVALS = 15.0  # metres around a tile, from where a box may suppress one of the tile's own
@@ -59,7 +60,7 @@ def _boxes_on_map(layers: Layers, settings: Retinanet, model: Model[CrownNetwork
             continue
         colours = layers.colours(window)[:3]
         if part := _with_image(colours, window):
-            boxes, scores = find_boxes(model.network, colours[(..., *window.slices(part))], settings)
+            boxes, scores = find_boxes(model.estimator, colours[(..., *window.slices(part))], settings)
             boxes = map_boxes(boxes, part)
             own = reported.holds(*centres(boxes).T)
             all_boxes.append(boxes[own])

@@ -1,4 +1,4 @@
-"""RetinaNet's focal and box losses, on the ground that is taught."""
+"""RetinaNet's focal and box losses, on the supervised ground."""
 
 from collections.abc import Sequence
 
@@ -8,9 +8,9 @@ from torch import nn
 from torchvision.ops import box_iou, sigmoid_focal_loss
 
 from crownflow.detectors.retinanet.network import CrownNetwork, Outputs
-from crownflow.learning.crops import Crop, Cropper, Pool, Variation, with_blank_edges
-from crownflow.learning.loop import Loss
-from crownflow.learning.samples import Sample
+from crownflow.training.networks.crops import Crop, Cropper, Pool, Variation, with_blank_edges
+from crownflow.training.networks.loop import Loss
+from crownflow.training.samples import Sample
 
 BACKGROUND = -1  # of torchvision's matcher; lower values are ignored
 VARIATION = Variation(zoom=1.25, colour=0.5, height=0, drop=0)
@@ -29,10 +29,10 @@ def _of_crop(network: CrownNetwork, outputs: Outputs, index: int, crop: Crop) ->
         touched = quality.amax(dim=1) > 0
         boxes, trust = boxes[touched], trust[touched]
         matches = network.proposal_matcher(quality[touched]) if len(boxes) else matches
-    cols, rows = ((anchors[:, :2] + anchors[:, 2:]) / 2).long().clamp(0, len(crop.taught) - 1).T
-    taught = torch.as_tensor(crop.taught.copy(), device=anchors.device)[rows, cols]
+    cols, rows = ((anchors[:, :2] + anchors[:, 2:]) / 2).long().clamp(0, len(crop.supervised) - 1).T
+    supervised = torch.as_tensor(crop.supervised.copy(), device=anchors.device)[rows, cols]
     crown = matches >= 0
-    weights = ((matches == BACKGROUND) & taught).float()
+    weights = ((matches == BACKGROUND) & supervised).float()
     weights[crown] = trust[matches[crown], 0]
     wanted = network.box_coder.encode_single(boxes[matches[crown]], anchors[crown])
     misfit = (offsets[crown] - wanted).abs().sum(dim=1) * trust[matches[crown], 1]

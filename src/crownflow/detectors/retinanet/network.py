@@ -14,7 +14,7 @@ from torchvision.models.detection.image_list import ImageList
 from torchvision.ops.feature_pyramid_network import ExtraFPNBlock
 
 from crownflow.detectors.retinanet.architecture import METHOD, Architecture
-from crownflow.learning.weights import load_weights
+from crownflow.training.networks.weights import load_weights
 
 MEAN, SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # of ImageNet's red, green and blue
 LAST_STAGE = 5  # the level of a ResNet's last stage

@@ -1,29 +1,31 @@
 """Pretraining on the LiDAR's crowns, then fine-tuning on people's labels."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 import torch
 from scipy.special import expit, logit
 
-from crownflow.config.retinanet import DOWNLOAD, RANDOM, Retinanet
 from crownflow.detectors.retinanet.architecture import METHOD, Architecture
 from crownflow.detectors.retinanet.decoding import MIN_SCORE, find_boxes
 from crownflow.detectors.retinanet.imagenet import find_weights
 from crownflow.detectors.retinanet.loss import crown_loss
 from crownflow.detectors.retinanet.network import CrownNetwork, load_network
+from crownflow.detectors.retinanet.settings import DOWNLOAD, RANDOM, Retinanet
 from crownflow.errors import ModelError
-from crownflow.learning.backbones import imagenet_weights, repository
-from crownflow.learning.held_back import Verdicts, calibrated, split_by_plot, verdicts
-from crownflow.learning.lesson import Lesson
-from crownflow.learning.loop import Schedule, train
-from crownflow.learning.model_card import ModelCard, read_card
-from crownflow.learning.samples import CHANNELS, Sample
-from crownflow.learning.weights import save_model
+from crownflow.training.model_card import History, ModelCard, read_card
+from crownflow.training.networks.backbones import imagenet_weights, repository
+from crownflow.training.networks.loop import Schedule, train
+from crownflow.training.networks.weights import save_model
+from crownflow.training.samples import CHANNELS, Sample
+from crownflow.training.splitting import Split, count_supervised, count_trees, split_by_plot
+from crownflow.training.stages import LABELS, PSEUDO, TITLES, Stage, Trainer
+from crownflow.training.training_set import TrainingSet
+from crownflow.training.validation import Predictions, calibrated, match_predictions
 
-PSEUDO, LABELS = "pseudo-labels", "labels"
-PASSES = 30  # over the taught area, within the limits below
+PASSES = 30  # over the supervised area, within the limits below
 MIN_STEPS, MAX_STEPS = 600, 3000
 GENTLE = 0.3  # of the learning rate, for a model that has already learned from labels
 FOCAL_PRIOR = (2.0, 0.5)  # the focal loss squeezes scores towards the middle
@@ -48,7 +50,7 @@ def _first_network(settings: Retinanet, pixel: float) -> tuple[CrownNetwork, Mod
         pixels_m=[pixel],
         threshold=THRESHOLD,
         architecture=shape.model_dump(),
-        origin=["ImageNet"] * (source != RANDOM),
+        origin=[] if source == RANDOM else ["ImageNet"],
     )
 
 
@@ -60,63 +62,78 @@ def in_colour(samples: Sequence[Sample]) -> list[Sample]:
         edges = np.column_stack([np.floor(sample.boxes[:, :2]), np.ceil(sample.boxes[:, 2:])]).astype(int).clip(0)
         parts = (seen[top:bottom, left:right] for left, top, right, bottom in edges)
         shown = np.array([part.sum() > part.size / 2 for part in parts], bool)
-        if (taught := sample.taught & seen).any():
-            kept.append(replace(sample, taught=taught, boxes=sample.boxes[shown], trust=sample.trust[shown]))
+        if (supervised := sample.supervised & seen).any():
+            kept.append(replace(sample, supervised=supervised, boxes=sample.boxes[shown], trust=sample.trust[shown]))
     return kept
 
 
-def _threshold(found: Verdicts) -> float:
+def _threshold(found: Predictions) -> float:
     """Scores stay the network's own, as in the paper, so the best calibrated threshold is mapped back to them."""
     slope, offset = found.calibration(FOCAL_PRIOR)
     best = replace(found, scores=calibrated(found.scores, (slope, offset))).threshold()
     return round(max(float(expit((logit(best) - offset) / slope)), MIN_SCORE), 3)
 
 
-def _stage(
-    name: str, samples: Sequence[Sample], network: CrownNetwork, card: ModelCard, lesson: Lesson, settings: Retinanet
-) -> ModelCard:
-    taught, held = split_by_plot(samples, settings.held_back, lesson.seed)
-    if not any(len(sample.boxes) for sample in taught) or not any(len(sample.boxes) for sample in held):
-        taught, held = list(samples), []
-    needed = PASSES * sum(int(sample.taught.sum()) for sample in taught) // (settings.batch * settings.crop**2)
-    steps = (name == PSEUDO and settings.pretrain_steps) or settings.steps or int(np.clip(needed, MIN_STEPS, MAX_STEPS))
-    gentle = bool(card.labelled_ground)
+@dataclass
+class RetinanetTrainer(Trainer):
+    training_set: TrainingSet
+    settings: Retinanet
+    network: CrownNetwork = field(init=False)
 
-    def judged(current: torch.nn.Module) -> Verdicts:
-        assert isinstance(current, CrownNetwork)
-        return verdicts(lambda sample: find_boxes(current, sample.values[:3], settings), held, lesson.match_distance)
+    def __post_init__(self) -> None:
+        labelled = self.training_set.labelled
+        if not count_trees(in_colour(labelled or self.training_set.pseudo)):
+            raise ModelError(
+                f"None of the {TITLES[LABELS if labelled else PSEUDO]} lies on red, green and blue imagery, which "
+                "detector=retinanet learns from. Add imagery of that ground, or use detector=fusion."
+            )
 
-    history = train(
-        network,
-        crown_loss(taught, settings.crop, settings.batch),
-        Schedule(steps, settings.learning_rate * (GENTLE if gentle else 1), lesson.seed, 10, 6, freeze_norms=gentle),
-        # Pseudo-labels are too rough to say when to stop.
-        validate=(lambda current: judged(current).average_precision) if held and name == LABELS else None,
-        checkpoint=lesson.checkpoint(name),
-        report=lesson.report,
-    )
-    count = sum(len(sample.boxes) for sample in taught)
-    return card.changed(
-        threshold=_threshold(judged(network)) if held else card.threshold,
-        origin=[*card.origin, f"{count:,} {PSEUDO if name == PSEUDO else 'labelled trees'}"],
-        history=card.history | {name: history},
-    )
+    def create(self) -> ModelCard:
+        torch.manual_seed(self.training_set.seed)
+        self.network, card = _first_network(self.settings, self.training_set.pixel)
+        return card
 
+    def load(self, folder: Path) -> ModelCard:
+        self.network = load_network(folder)
+        return read_card(folder, METHOD)
 
-def fit(lesson: Lesson, settings: Retinanet) -> None:
-    stages = {PSEUDO: in_colour(lesson.pseudo), LABELS: in_colour(lesson.labelled)}
-    stages = {name: samples for name, samples in stages.items() if any(len(sample.boxes) for sample in samples)}
-    if (needed := LABELS if lesson.labelled else PSEUDO) not in stages:
-        raise ModelError(
-            f"None of the {needed} lies on red, green and blue imagery, which detector=retinanet learns from. "
-            "Add imagery of that ground, or use detector=fusion."
+    def split(self, stage: Stage, samples: list[Sample]) -> Split:
+        usable = in_colour(samples)
+        if not count_trees(usable):
+            return Split([], [])
+        split = split_by_plot(usable, self.settings.held_back, self.training_set.seed)
+        return split if count_trees(split.training) and count_trees(split.validation) else Split(usable, [])
+
+    def _schedule(self, stage: Stage, samples: Sequence[Sample], *, gentle: bool) -> Schedule:
+        settings = self.settings
+        needed = PASSES * count_supervised(samples) // (settings.batch * settings.crop**2)
+        steps = settings.steps or int(np.clip(needed, MIN_STEPS, MAX_STEPS))
+        if stage == PSEUDO and settings.pretrain_steps:
+            steps = settings.pretrain_steps
+        rate = settings.learning_rate * (GENTLE if gentle else 1)
+        return Schedule(steps, rate, self.training_set.seed, patience=6, freeze_norms=gentle)
+
+    def _predictions(self, network: torch.nn.Module, samples: Sequence[Sample]) -> Predictions:
+        assert isinstance(network, CrownNetwork)
+        distance = self.training_set.match_distance
+        return match_predictions(lambda s: find_boxes(network, s.values[:3], self.settings), samples, distance)
+
+    def fit(self, stage: Stage, split: Split, card: ModelCard) -> tuple[ModelCard, History]:
+        def average_precision(network: torch.nn.Module) -> float:
+            return self._predictions(network, split.validation).average_precision
+
+        history = train(
+            self.network,
+            crown_loss(split.training, self.settings.crop, self.settings.batch),
+            self._schedule(stage, split.training, gentle=bool(card.labelled_ground)),
+            # Pseudo-labels are too rough to say when to stop.
+            validate=average_precision if split.validation and stage == LABELS else None,
+            checkpoint=self.training_set.checkpoint(stage),
+            report=self.training_set.report,
         )
-    torch.manual_seed(lesson.seed)
-    if lesson.start:
-        network, card = load_network(lesson.start), read_card(lesson.start, METHOD).changed(history={})
-    else:
-        network, card = _first_network(settings, lesson.pixel)
-    for name, samples in stages.items():
-        card = _stage(name, samples, network, card, lesson, settings)
-    ground = card.labelled_ground + lesson.ground
-    save_model(lesson.folder, network, card.changed(pixels_m=[lesson.pixel], labelled_ground=ground))
+        if split.validation:
+            card = card.changed(threshold=_threshold(self._predictions(self.network, split.validation)))
+        return card.changed(pixels_m=[self.training_set.pixel]), history
+
+    def save(self, folder: Path, card: ModelCard) -> None:
+        save_model(folder, self.network, card)

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
+
+from crownflow.kernels import kernel
 
 BINS = 64  # thresholds are tried at so many quantiles of a feature
 MIN_ERROR = 1e-4
@@ -34,7 +35,7 @@ class Stumps:
         return total
 
 
-@njit(cache=True)
+@kernel()
 def _add_votes(total: np.ndarray, values: np.ndarray, thresholds: np.ndarray, votes: np.ndarray) -> None:
     for stump in range(len(votes)):
         threshold, vote = thresholds[stump], votes[stump]
@@ -42,7 +43,7 @@ def _add_votes(total: np.ndarray, values: np.ndarray, thresholds: np.ndarray, vo
             total[index] += vote if values[index] > threshold else -vote
 
 
-@njit(cache=True)
+@kernel()
 def _rounds(bins: np.ndarray, signed: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`bins` is (example, feature). `signed` holds the examples' weights, negative for what is no tree."""
     features, cuts, votes = np.zeros(count, np.int32), np.zeros(count, np.int32), np.zeros(count, np.float32)

@@ -7,8 +7,8 @@ import numpy as np
 
 from crownflow.detectors.template.boosting import Stumps
 from crownflow.detectors.template.features import Inputs, features, present
-from crownflow.learning.gist import Scenes, gist, grey_of
-from crownflow.survey.grid import Grid, regrid
+from crownflow.geometry.grid import Grid, regrid
+from crownflow.training.gist import Scenes, gist, grey_of
 
 PATCH = 40.0  # metres; side of the fixed cells that are each given a kind of scene
 GENERAL = -1  # in place of a cluster: the stumps for all scenes

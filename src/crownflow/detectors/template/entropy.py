@@ -1,12 +1,13 @@
 """The entropy in a window around each pixel. Beyond the edge, the edge's values go on."""
 
 import numpy as np
-from numba import njit
+
+from crownflow.kernels import kernel
 
 LEVELS = 32  # of the histograms behind the entropy
 
 
-@njit(cache=True, fastmath={"reassoc"})
+@kernel(fastmath={"reassoc"})
 def _entropy(levels: np.ndarray, side: int, terms: np.ndarray) -> np.ndarray:
     """A histogram for each column slides down, and their sum slides along the row."""
     height, width = levels.shape[0] - side + 1, levels.shape[1] - side + 1

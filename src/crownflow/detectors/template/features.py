@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from crownflow.detectors.template.entropy import entropy
 from crownflow.layers.blurring import blur
-from crownflow.learning.samples import CHANNELS
+from crownflow.training.samples import CHANNELS
 
 Inputs = tuple[str, ...]  # of CHANNELS, in that order
 EDGE_SIGMAS, ENTROPY_REACHES, RING_RADII = (0.4, 0.8, 1.6), (1.0, 2.0, 4.0), (1.5, 3.0, 6.0)  # metres

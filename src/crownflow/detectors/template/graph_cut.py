@@ -1,13 +1,14 @@
 """The exact minimum of the paper's energy on a 4-connected grid, by push-relabel."""
 
 import numpy as np
-from numba import njit
+
+from crownflow.kernels import kernel
 
 UNITS = 256  # to one of log-odds; whole numbers make the cut exact, and the same in every tile
 FAR = np.iinfo(np.int32).max
 
 
-@njit(cache=True)
+@kernel()
 def _measure(excess: np.ndarray, room: np.ndarray, steps: np.ndarray, distance: np.ndarray, queue: np.ndarray) -> None:
     """Steps from each cell to the nearest one that can still take flow."""
     end = 0
@@ -27,7 +28,7 @@ def _measure(excess: np.ndarray, room: np.ndarray, steps: np.ndarray, distance: 
                 end += 1
 
 
-@njit(cache=True)
+@kernel()
 def _cut_off(excess: np.ndarray, room: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """The cells that reach no sink once all flow is pushed. The grid's rim is empty, so no step leaves it."""
     size = len(excess)

@@ -4,23 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from crownflow.config.template import Template
+from crownflow.detectors.common.heights import with_heights
 from crownflow.detectors.template.classifier import Classifier, patch_side
 from crownflow.detectors.template.graph_cut import graph_cut
 from crownflow.detectors.template.matching import Templates, channels, match
-from crownflow.detectors.template.model import Model
+from crownflow.detectors.template.model import CrownFinder
+from crownflow.detectors.template.settings import Template
+from crownflow.geometry.boxes import centres
+from crownflow.geometry.grid import Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import UNKNOWN, Layers
-from crownflow.learning.boxes import centres
-from crownflow.learning.held_back import calibrated
-from crownflow.learning.placing import with_heights
-from crownflow.learning.samples import HEIGHT, map_boxes, stack
-from crownflow.survey.grid import Grid
+from crownflow.training.model import Model
+from crownflow.training.samples import HEIGHT, map_boxes, stack
+from crownflow.training.validation import calibrated
 
 BLOCK = 1024  # pixels
 MARGIN = 32.0  # metres; the reach of the features and of the widest template
-
-load_model = Model.load
 
 
 def label_pixels(
@@ -48,17 +47,19 @@ def _paste(canopy: np.ndarray, grid: Grid, block: Grid, layers: Layers) -> None:
         layers["canopy"][layers.grid.slices(target)] = np.where(np.isnan(share), UNKNOWN, share >= 0.5)
 
 
-def _trees_in(layers: Layers, block: Grid, settings: Template, model: Model) -> Trees:
-    # A kind of scene is judged on whole cells, so that all tiles agree on it.
-    multiple = patch_side(model.pixel) if model.classifier.scenes else 1
+def _trees_in(layers: Layers, block: Grid, settings: Template, model: Model[CrownFinder]) -> Trees:
+    classifier, templates = model.estimator.classifier, model.estimator.templates
+    # A kind of scene is decided on whole cells, so that all tiles agree on it.
+    multiple = patch_side(model.pixel) if classifier.scenes else 1
     grid = Grid.covering(block.bounds.buffer(MARGIN), model.pixel, multiple=multiple)
-    grid = grid if model.classifier.scenes else grid.overlap(Grid.covering(layers.grid.bounds, model.pixel)) or block
+    if not classifier.scenes:
+        grid = grid.overlap(Grid.covering(layers.grid.bounds, model.pixel)) or block
     values = stack(layers, grid, model.shift)
     if np.isnan(values[:HEIGHT]).all():
         return Trees.empty()
-    odds, canopy = label_pixels(values, grid, model.classifier, settings)
+    odds, canopy = label_pixels(values, grid, classifier, settings)
     _paste(np.where(np.isnan(odds), odds, canopy), grid, block, layers)
-    boxes, fit = find_crowns(values, odds, canopy, model.templates, grid.pixel, settings)
+    boxes, fit = find_crowns(values, odds, canopy, templates, grid.pixel, settings)
     boxes, score = map_boxes(boxes, grid), calibrated(fit, model.card.calibration)
     x, y = centres(boxes).round(6).T
     trees = Trees.discs(x, y, (boxes[:, 2] - boxes[:, 0]) / 2, np.full(len(x), np.nan), score)
@@ -66,7 +67,7 @@ def _trees_in(layers: Layers, block: Grid, settings: Template, model: Model) -> 
     return trees[(score >= threshold) & block.bounds.holds(x, y)]
 
 
-def detect(layers: Layers, settings: Template, model: Model) -> Trees:
+def detect(layers: Layers, settings: Template, model: Model[CrownFinder]) -> Trees:
     """Also leaves the layer `canopy`, which is known in the core."""
     layers.arrays["canopy"] = np.full(layers.grid.shape, UNKNOWN, np.uint8)
     blocks = Grid.covering(layers.core or layers.grid.bounds, model.pixel).blocks(BLOCK)

@@ -12,47 +12,26 @@ from crownflow.detectors.template.classifier import GENERAL, Classifier
 from crownflow.detectors.template.features import Inputs
 from crownflow.detectors.template.matching import RADII, SIDE, Templates
 from crownflow.files import atomic
-from crownflow.learning.gist import LENGTH, Scenes
-from crownflow.learning.model_card import ModelCard, damaged_weights, read_card, weights_path
-from crownflow.learning.samples import CHANNELS, Shift
+from crownflow.geometry.alignment import Shift
+from crownflow.training.gist import LENGTH, Scenes
+from crownflow.training.model import Model
+from crownflow.training.model_card import ModelCard, damaged_weights, read_card, weights_path
+from crownflow.training.samples import CHANNELS
 
 METHOD = "template"
+
+
+@dataclass(frozen=True)
+class CrownFinder:
+    classifier: Classifier
+    templates: Templates
 
 
 def _arrays(prefix: str, part: Stumps | Templates | Scenes) -> dict[str, np.ndarray]:
     return {f"{prefix}.{field.name}": np.ascontiguousarray(getattr(part, field.name)) for field in fields(part)}
 
 
-@dataclass(frozen=True)
-class Model:
-    classifier: Classifier
-    templates: Templates
-    card: ModelCard
-    pixel: float
-    shift: Shift = (0.0, 0.0)
-
-    def save(self, folder: Path) -> None:
-        classifier, arrays = self.classifier, _arrays("templates", self.templates)
-        if classifier.scenes:
-            arrays |= _arrays("scenes", classifier.scenes)
-        for inputs, by_cluster in classifier.stumps.items():
-            for cluster, stumps in by_cluster.items():
-                arrays |= _arrays(f"stumps.{'+'.join(inputs)}.{cluster}", stumps)
-        with atomic(weights_path(folder, METHOD)) as draft:
-            draft.write_bytes(save(arrays))
-        architecture = {"context": classifier.context, "inputs": [list(inputs) for inputs in classifier.stumps]}
-        self.card.changed(architecture=architecture).write(folder)
-
-    @classmethod
-    def load(cls, folder: Path, pixel: float, shift: Shift) -> "Model":
-        card, path = read_card(folder, METHOD), weights_path(folder, METHOD)
-        try:
-            return cls(*_unpacked(load_file(path), card), card, pixel, shift)
-        except (OSError, SafetensorError, KeyError, TypeError, ValueError) as error:
-            raise damaged_weights(folder, METHOD, error) from error
-
-
-def _unpacked(arrays: dict[str, np.ndarray], card: ModelCard) -> tuple[Classifier, Templates]:
+def _unpacked(arrays: dict[str, np.ndarray], card: ModelCard) -> CrownFinder:
     parts: dict[str, dict[str, np.ndarray]] = {}
     for key, values in arrays.items():
         prefix, _, name = key.rpartition(".")
@@ -73,4 +52,25 @@ def _unpacked(arrays: dict[str, np.ndarray], card: ModelCard) -> tuple[Classifie
     ]
     if not all(sound):
         raise ValueError("its arrays do not fit together")
-    return Classifier(stumps, bool(card.architecture["context"]), scenes), templates
+    return CrownFinder(Classifier(stumps, bool(card.architecture["context"]), scenes), templates)
+
+
+def save_model(folder: Path, finder: CrownFinder, card: ModelCard) -> None:
+    classifier, arrays = finder.classifier, _arrays("templates", finder.templates)
+    if classifier.scenes:
+        arrays |= _arrays("scenes", classifier.scenes)
+    for inputs, by_cluster in classifier.stumps.items():
+        for cluster, stumps in by_cluster.items():
+            arrays |= _arrays(f"stumps.{'+'.join(inputs)}.{cluster}", stumps)
+    with atomic(weights_path(folder, METHOD)) as draft:
+        draft.write_bytes(save(arrays))
+    architecture = {"context": classifier.context, "inputs": [list(inputs) for inputs in classifier.stumps]}
+    card.changed(architecture=architecture).write(folder)
+
+
+def load_model(folder: Path, pixel: float, shift: Shift) -> Model[CrownFinder]:
+    card, path = read_card(folder, METHOD), weights_path(folder, METHOD)
+    try:
+        return Model(_unpacked(load_file(path), card), card, pixel, shift)
+    except (OSError, SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise damaged_weights(folder, METHOD, error) from error

@@ -1,24 +1,28 @@
 """Fitting stumps and templates: to the vegetation mask, then to people's labels."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
-from crownflow.config.template import Template
 from crownflow.detectors.template.boosting import Stumps, boost
 from crownflow.detectors.template.classifier import GENERAL, Classifier, patches, scene_map
 from crownflow.detectors.template.features import Inputs, features, present
 from crownflow.detectors.template.inference import find_crowns, label_pixels
 from crownflow.detectors.template.matching import Templates, channels
-from crownflow.detectors.template.model import METHOD, Model
+from crownflow.detectors.template.model import METHOD, CrownFinder, load_model, save_model
+from crownflow.detectors.template.settings import Template
 from crownflow.errors import ModelError
-from crownflow.learning.gist import Scenes
-from crownflow.learning.held_back import calibrated, split_by_plot, verdicts
-from crownflow.learning.labelling import MIN_CONFIDENCE
-from crownflow.learning.lesson import Lesson
-from crownflow.learning.model_card import ModelCard
-from crownflow.learning.samples import CHANNELS, Sample
+from crownflow.training.gist import Scenes
+from crownflow.training.labels import MIN_CONFIDENCE
+from crownflow.training.model import Model
+from crownflow.training.model_card import History, ModelCard
+from crownflow.training.samples import CHANNELS, Sample
+from crownflow.training.splitting import Split, count_supervised, split_by_plot
+from crownflow.training.stages import LABELS, PSEUDO, Stage, Trainer
+from crownflow.training.training_set import TrainingSet
+from crownflow.training.validation import calibrated, match_predictions
 
 STUMPS = 300
 EXAMPLES = 40_000  # pixels that a classifier is boosted on
@@ -29,14 +33,17 @@ MAX_MATCHED_PIXELS = 3_000_000  # for the templates and the threshold
 def _input_sets(samples: Sequence[Sample], use_height: bool) -> list[Inputs]:
     """Each set of layers that occurs, and what is left of it without height, and without infrared."""
     occurring = {tuple(name for name in CHANNELS if present(sample.values, (name,)).any()) for sample in samples}
-    return sorted(
-        {
-            tuple(name for name in inputs if name not in dropped)
-            for inputs in occurring
-            for dropped in [()] * use_height + [("height",)] + [("height", "nir")] * ("blue" in inputs)
-            if {"red", "green"} <= set(inputs)
-        }
-    )
+    found = set()
+    for inputs in occurring:
+        if not {"red", "green"} <= set(inputs):
+            continue
+        if use_height:
+            found.add(inputs)
+        colours = tuple(name for name in inputs if name != "height")
+        found.add(colours)
+        if "blue" in inputs:
+            found.add(tuple(name for name in colours if name != "nir"))
+    return sorted(found)
 
 
 def _boosted(
@@ -87,51 +94,89 @@ def _crowns_only(sample: Sample) -> Sample:
 def _bounded(samples: Sequence[Sample], seed: int) -> list[Sample]:
     """A draw that holds crowns, if any sample does."""
     drawn = [samples[index] for index in np.random.default_rng(seed).permutation(len(samples))]
-    drawn.insert(0, drawn.pop(next((index for index, sample in enumerate(drawn) if len(sample.boxes)), 0)))
-    return drawn[: 1 + int((np.cumsum([sample.taught.size for sample in drawn]) < MAX_MATCHED_PIXELS).sum())]
+    first_with_crowns = next((index for index, sample in enumerate(drawn) if len(sample.boxes)), 0)
+    drawn.insert(0, drawn.pop(first_with_crowns))
+    pixels = np.cumsum([sample.supervised.size for sample in drawn])
+    return drawn[: 1 + np.count_nonzero(pixels < MAX_MATCHED_PIXELS)]
 
 
 def fit_model(
-    classifier: Classifier, taught: list[Sample], held: list[Sample], lesson: Lesson, settings: Template
-) -> Model:
-    """The templates, and the threshold that gives the best F1 on `held`, or else on `taught`."""
-    taught = _bounded(taught, lesson.seed)
-    labelled = {id(s): label_pixels(s.values, s.grid, classifier, settings) for s in taught + held}
-    examples = [s for s in taught if len(s.boxes) and np.isfinite(labelled[id(s)][0]).any()]
+    classifier: Classifier,
+    training: list[Sample],
+    validation: list[Sample],
+    training_set: TrainingSet,
+    settings: Template,
+) -> Model[CrownFinder]:
+    """The templates, and the threshold that gives the best F1 on `validation`, or else on `training`."""
+    training = _bounded(training, training_set.seed)
+    labelled = {id(s): label_pixels(s.values, s.grid, classifier, settings) for s in training + validation}
+    examples = [s for s in training if len(s.boxes) and np.isfinite(labelled[id(s)][0]).any()]
     if not examples:
         raise ModelError(
             "The training windows do not show both crowns and open ground in the imagery. Check that the imagery "
             "covers the height data or the labels, or use detector=fusion."
         )
-    templates = Templates.learn(((channels(s.values, labelled[id(s)][0]), s.boxes) for s in examples), lesson.pixel)
-    found = verdicts(
+    templates = Templates.learn(
+        ((channels(s.values, labelled[id(s)][0]), s.boxes) for s in examples), training_set.pixel
+    )
+    found = match_predictions(
         lambda s: find_crowns(s.values, *labelled[id(s)], templates, s.pixel, settings),
-        held or taught,
-        lesson.match_distance or Lesson.match_distance,
+        validation or training,
+        training_set.match_distance or TrainingSet.match_distance,
     )
     calibration = found.calibration((1.0, 0.0))
     best = max(np.arange(0.1, 0.9, 0.01), key=found.f1)
     card = ModelCard(
         method=METHOD,
         layers=[name for name in CHANNELS if any(name in inputs for inputs in classifier.stumps)],
-        pixels_m=[lesson.pixel],
+        pixels_m=[training_set.pixel],
         calibration=calibration,
         threshold=round(float(calibrated(np.array(best), calibration)), 4),
     )
-    return Model(classifier, templates, card, lesson.pixel)
+    return Model(CrownFinder(classifier, templates), card, training_set.pixel)
 
 
-def fit(lesson: Lesson, settings: Template) -> None:
-    start = Model.load(lesson.start, lesson.pixel, (0, 0)) if lesson.start else None
-    classifier, origin = (start.classifier, start.card.origin) if start else (None, [])
-    if lesson.pseudo:
-        origin = [*origin, f"{sum(s.taught.sum() for s in lesson.pseudo) * lesson.pixel**2:,.0f} m² of vegetation mask"]
-    if lesson.pseudo and lesson.labelled:
-        classifier = fit_classifier(lesson.pseudo, settings.model_copy(update={"clusters": 1}), lesson.seed, classifier)
-    samples = lesson.labelled or [_crowns_only(sample) for sample in lesson.pseudo]
-    taught, held = split_by_plot(samples, settings.held_back, lesson.seed)
-    if lesson.labelled:
-        origin = [*origin, f"{sum(len(sample.boxes) for sample in taught):,} labelled trees"]
-    model = fit_model(fit_classifier(taught, settings, lesson.seed, classifier), taught, held, lesson, settings)
-    ground = (start.card.labelled_ground if start else []) + lesson.ground
-    replace(model, card=model.card.changed(origin=origin, labelled_ground=ground)).save(lesson.folder)
+@dataclass
+class TemplateTrainer(Trainer):
+    training_set: TrainingSet
+    settings: Template
+    classifier: Classifier | None = None
+    finder: CrownFinder = field(init=False)
+
+    def create(self) -> ModelCard:
+        return ModelCard(method=METHOD, layers=[], pixels_m=[self.training_set.pixel], threshold=0.5)
+
+    def load(self, folder: Path) -> ModelCard:
+        model = load_model(folder, self.training_set.pixel, (0, 0))
+        self.finder, self.classifier = model.estimator, model.estimator.classifier
+        return model.card
+
+    def _is_last(self, stage: Stage) -> bool:
+        """Only that stage shapes the templates and sets the threshold."""
+        return stage == LABELS or not self.training_set.labelled
+
+    def split(self, stage: Stage, samples: list[Sample]) -> Split:
+        if not self._is_last(stage):
+            return Split(samples, [])
+        if stage == PSEUDO:
+            samples = [_crowns_only(sample) for sample in samples]
+        return split_by_plot(samples, self.settings.held_back, self.training_set.seed)
+
+    def fit(self, stage: Stage, split: Split, card: ModelCard) -> tuple[ModelCard, History]:
+        is_last = self._is_last(stage)
+        settings = self.settings if is_last else self.settings.model_copy(update={"clusters": 1})
+        self.classifier = fit_classifier(split.training, settings, self.training_set.seed, self.classifier)
+        if not is_last:
+            return card, []
+        model = fit_model(self.classifier, split.training, split.validation, self.training_set, settings)
+        self.finder = model.estimator
+        return model.card.changed(origin=card.origin, labelled_ground=card.labelled_ground), []
+
+    def describe(self, stage: Stage, split: Split) -> str:
+        if stage == LABELS:
+            return super().describe(stage, split)
+        area = count_supervised(self.training_set.pseudo) * self.training_set.pixel**2
+        return f"{area:,.0f} m² of vegetation mask"
+
+    def save(self, folder: Path, card: ModelCard) -> None:
+        save_model(folder, self.finder, card)

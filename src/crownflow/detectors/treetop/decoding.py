@@ -14,7 +14,8 @@ def logits_of(network: nn.Module, values: np.ndarray) -> torch.Tensor:
     """(1, class, row, col) for a (channel, row, col) stack of any size."""
     rows, cols = values.shape[1:]
     batch = torch.from_numpy(values).to(next(network.parameters()).device, torch.float32)[None]
-    return network(functional.pad(batch, (0, -cols % STRIDE, 0, -rows % STRIDE), value=np.nan))[..., :rows, :cols].cpu()
+    padded = functional.pad(batch, (0, -cols % STRIDE, 0, -rows % STRIDE), value=np.nan)
+    return network(padded)[..., :rows, :cols].cpu()
 
 
 def probabilities(network: nn.Module, values: np.ndarray) -> np.ndarray:
@@ -32,5 +33,6 @@ def region_tops(probability: np.ndarray, height: np.ndarray, threshold: float) -
     region, scores = regions[rows, cols], np.zeros(count + 1)
     np.maximum.at(scores, region, probability[rows, cols].astype(float))
     order = np.argsort(-height[rows, cols], kind="stable")
-    best = order[np.sort(np.unique(region[order], return_index=True)[1])]
+    _, first_of_each = np.unique(region[order], return_index=True)
+    best = order[np.sort(first_of_each)]
     return np.column_stack([rows[best], cols[best]]), scores[region[best]]

@@ -6,18 +6,19 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from crownflow.config.methods import Crowns
-from crownflow.config.treetop import Treetop
-from crownflow.detectors.maxima import CANOPY_EDGE, canopy_surface
+from crownflow.detectors.common.canopy import CANOPY_EDGE, canopy_surface
+from crownflow.detectors.common.crowns import crowns_from_labels, standing_apart, watershed
+from crownflow.detectors.common.settings import Crowns
 from crownflow.detectors.treetop.decoding import probabilities, region_tops
 from crownflow.detectors.treetop.network import STRIDE, load_network
+from crownflow.detectors.treetop.settings import Treetop
+from crownflow.geometry.alignment import Shift
+from crownflow.geometry.grid import Grid
 from crownflow.inventory.table import Trees
-from crownflow.layers.crowns import crowns_from_labels, standing_apart, watershed
 from crownflow.layers.store import Layers
-from crownflow.learning.device import pick_device
-from crownflow.learning.model import Model
-from crownflow.learning.samples import Shift, stack
-from crownflow.survey.grid import Grid
+from crownflow.training.model import Model
+from crownflow.training.networks.device import pick_device
+from crownflow.training.samples import stack
 
 BLOCK, MARGIN = 1280, 72  # pixels; the networks see no farther than the margin
 CROWNS = Crowns()
@@ -34,7 +35,7 @@ def _probability_map(layers: Layers, whole: Grid, canopy: np.ndarray, model: Mod
     for block in whole.blocks(BLOCK):
         if canopy[whole.slices(block)].any():
             seen = block.pad(MARGIN).overlap(whole) or block
-            found = probabilities(model.network, stack(layers, seen, model.shift))
+            found = probabilities(model.estimator, stack(layers, seen, model.shift))
             probability[whole.slices(block)] = found[seen.slices(block)]
     return probability
 

@@ -9,10 +9,10 @@ from torch import nn
 from torch.nn import functional
 
 from crownflow.errors import ModelError
-from crownflow.learning.backbones import imagenet_weights
-from crownflow.learning.blocks import Block, unit
-from crownflow.learning.model_card import ModelCard, read_architecture, read_card
-from crownflow.learning.weights import load_weights
+from crownflow.training.model_card import ModelCard, read_architecture, read_card
+from crownflow.training.networks.backbones import imagenet_weights
+from crownflow.training.networks.blocks import Block, unit
+from crownflow.training.networks.weights import load_weights
 
 METHOD = "treetop"
 STRIDE = 8  # pixels in a cell of the coarsest features; each side is a multiple of it

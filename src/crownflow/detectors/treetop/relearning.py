@@ -7,11 +7,11 @@ import torch
 from scipy import ndimage
 from torch import nn
 
-from crownflow.config.treetop import Treetop
 from crownflow.detectors.treetop.decoding import probabilities, region_tops
 from crownflow.detectors.treetop.network import ndvi_of
+from crownflow.detectors.treetop.settings import Treetop
 from crownflow.detectors.treetop.targets import classes, smooth_heights
-from crownflow.learning.samples import Sample, map_boxes
+from crownflow.training.samples import Sample, map_boxes
 
 PATCHES_EACH = 4
 THRESHOLD = 0.5
@@ -25,19 +25,19 @@ def false_tops(sample: Sample, probability: np.ndarray, settings: Treetop) -> np
     red, _, _, nir, _ = torch.from_numpy(sample.values[:, rows, cols]).float()
     bare = (ndvi_of(red, nir).numpy() < settings.bare_ndvi) | (heights[rows, cols] < settings.min_height)
     highest = ndimage.maximum_filter(heights, sample.grid.pixels(settings.suppression) | 1)
-    background = classes(sample.boxes, sample.taught)[rows, cols] == 0
+    background = classes(sample.boxes, sample.supervised)[rows, cols] == 0
     return tops[background & (bare | (heights[rows, cols] < highest[rows, cols]))]
 
 
 def _patch_around(sample: Sample, top: np.ndarray, side: int, rng: np.random.Generator) -> Sample:
-    size = np.array(sample.taught.shape)
+    size = np.array(sample.supervised.shape)
     row, col = (top - rng.integers(side // 8, side - side // 8, 2)).clip(0, (size - side).clip(0))
     cut = slice(row, row + side), slice(col, col + side)
-    rows, cols = sample.taught[cut].shape
+    rows, cols = sample.supervised[cut].shape
     boxes = sample.boxes - np.array([col, row] * 2, np.float32)
     inside = ((boxes[:, 2:] > 0) & (boxes[:, :2] < [cols, rows])).all(axis=1)
     bounds = map_boxes(np.array([[col, row, col + cols, row + rows]]), sample.grid)[0]
-    layers = sample.values[:, cut[0], cut[1]], sample.taught[cut], sample.crowns[cut]
+    layers = sample.values[:, cut[0], cut[1]], sample.supervised[cut], sample.crowns[cut]
     return Sample(*layers, boxes[inside], sample.trust[inside], bounds, sample.group)
 
 

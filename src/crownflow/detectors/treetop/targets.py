@@ -8,16 +8,16 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from crownflow.config.methods import Crowns
-from crownflow.config.treetop import Treetop
+from crownflow.detectors.common.crowns import smooth
+from crownflow.detectors.common.settings import Crowns
 from crownflow.detectors.treetop.decoding import logits_of
-from crownflow.layers.crowns import smooth
-from crownflow.learning.boxes import centres
-from crownflow.learning.crops import Cropper, Pool
-from crownflow.learning.loop import Loss
-from crownflow.learning.samples import HEIGHT, Sample
+from crownflow.detectors.treetop.settings import Treetop
+from crownflow.geometry.boxes import centres
+from crownflow.training.networks.crops import Cropper, Pool
+from crownflow.training.networks.loop import Loss
+from crownflow.training.samples import HEIGHT, Sample
 
-UNTAUGHT = -100  # a class that the loss skips
+UNSUPERVISED = -100  # a class that the loss skips
 SQUARE = np.array([-1, -1, 2, 2])  # around a top's pixel
 
 
@@ -39,23 +39,23 @@ def _highest_inside(boxes: np.ndarray, heights: np.ndarray) -> np.ndarray:
 def with_top_squares(sample: Sample, *, centred: bool) -> Sample:
     """The sample with a square on each top as its boxes. `centred` boxes already have the top as their centre."""
     tops = np.floor(centres(sample.boxes)) if centred else _highest_inside(sample.boxes, smooth_heights(sample))
-    taught = sample.taught & ~np.isnan(sample.values[HEIGHT])
-    return replace(sample, boxes=(np.tile(tops, 2) + SQUARE).astype(np.float32), taught=taught)
+    supervised = sample.supervised & ~np.isnan(sample.values[HEIGHT])
+    return replace(sample, boxes=(np.tile(tops, 2) + SQUARE).astype(np.float32), supervised=supervised)
 
 
-def classes(squares: np.ndarray, taught: np.ndarray) -> np.ndarray:
-    """(row, col) 1 for treetop, 0 for background, or UNTAUGHT."""
-    found = np.zeros(taught.shape, np.int64)
+def classes(squares: np.ndarray, supervised: np.ndarray) -> np.ndarray:
+    """(row, col) 1 for treetop, 0 for background, or UNSUPERVISED."""
+    found = np.zeros(supervised.shape, np.int64)
     for left, top, right, bottom in squares.round().astype(int).clip(0).tolist():
         found[top:bottom, left:right] = 1
-    return np.where(taught, found, UNTAUGHT)
+    return np.where(supervised, found, UNSUPERVISED)
 
 
 def weighted_loss(logits: torch.Tensor, wanted: torch.Tensor, top_weight: float) -> torch.Tensor:
-    """Cross-entropy for each taught pixel; 0 where there is none."""
+    """Cross-entropy for each supervised pixel; 0 where there is none."""
     weights = torch.tensor([1.0, top_weight], device=logits.device)
-    total = functional.cross_entropy(logits.float(), wanted, weights, ignore_index=UNTAUGHT, reduction="sum")
-    return total / (wanted != UNTAUGHT).sum().clamp(min=1)
+    total = functional.cross_entropy(logits.float(), wanted, weights, ignore_index=UNSUPERVISED, reduction="sum")
+    return total / (wanted != UNSUPERVISED).sum().clamp(min=1)
 
 
 def patch_loss(pools: Sequence[Pool], settings: Treetop) -> Loss:
@@ -63,7 +63,7 @@ def patch_loss(pools: Sequence[Pool], settings: Treetop) -> Loss:
 
     def loss(network: nn.Module, rng: np.random.Generator, device: torch.device) -> torch.Tensor:
         patches = cropper.draw(settings.batch, rng)
-        wanted = torch.from_numpy(np.stack([classes(patch.boxes, patch.taught) for patch in patches]))
+        wanted = torch.from_numpy(np.stack([classes(patch.boxes, patch.supervised) for patch in patches]))
         logits = network(torch.stack([patch.values for patch in patches]).to(device))
         return weighted_loss(logits, wanted.to(device), settings.top_weight)
 
@@ -73,7 +73,7 @@ def patch_loss(pools: Sequence[Pool], settings: Treetop) -> Loss:
 def whole_loss(network: nn.Module, samples: Sequence[Sample], top_weight: float) -> float:
     """On whole windows, as the network will see a tile."""
     losses = [
-        weighted_loss(logits_of(network, s.values), torch.from_numpy(classes(s.boxes, s.taught))[None], top_weight)
+        weighted_loss(logits_of(network, s.values), torch.from_numpy(classes(s.boxes, s.supervised))[None], top_weight)
         for s in samples
     ]
-    return float(np.average(losses, weights=[sample.taught.sum() for sample in samples]))
+    return float(np.average(losses, weights=[sample.supervised.sum() for sample in samples]))

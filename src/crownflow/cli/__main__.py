@@ -1,0 +1,5 @@
+import sys
+
+from crownflow.cli import main
+
+sys.exit(main())

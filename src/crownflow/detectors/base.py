@@ -1,0 +1,107 @@
+"""The contract for detectors. Rules, merging, filtering, scoring and the report know a method only through it.
+
+A method subclasses `ClassicalDetector` or `LearnedDetector` in its own module, assigns an instance to `DETECTOR`, and
+is listed in `registry`. Planning imports every such module, so import numba, SciPy or torch where they are used.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Protocol, TypeVar
+
+from crownflow.geometry.alignment import Shift
+from crownflow.geometry.grid import Bounds
+from crownflow.inventory.table import Trees
+from crownflow.layers.store import Layers
+from crownflow.settings import Section
+from crownflow.survey.catalogue import Survey
+from crownflow.training.labels import Labels
+from crownflow.training.model import Model
+from crownflow.training.model_card import SHIPPED, has_model
+from crownflow.training.stages import Trainer
+from crownflow.training.training_set import TrainingSet
+
+Need = Literal["height", "image", "rgb", "nir"]
+Settings = TypeVar("Settings", bound=Section)
+HEIGHT_FILES = ("chm", "dsm")
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    """What a detector may ask about a run while that is planned."""
+
+    survey: Survey
+    name: str  # of the survey, to begin an error with
+    model: str  # the `model` setting
+    seed: int
+
+
+class Detector(Protocol[Settings]):
+    """What every method declares."""
+
+    name: str  # as in detector=NAME, and that of its module, where a hyphen is an underscore
+    summary: str  # a few words, which head its section of the settings
+    method: str  # completes "Trees were found …" in the report
+    section: type[Settings]
+    needs: tuple[Need, ...] = ()  # a survey that lacks one of these is refused
+    reads: tuple[str, ...] = HEIGHT_FILES  # the kinds of survey files in `layers.sources`
+    finds_street_trees: bool = False  # then they are linked into rows by default
+
+    @property
+    def key(self) -> str:
+        """Of its module and its section."""
+        return self.name.replace("-", "_")
+
+    def settings_for(self, settings: Settings, run: RunInfo) -> Settings:
+        """What its jobs get, with all decided that a single tile cannot tell. It may raise a ConfigError."""
+        return settings
+
+
+class ClassicalDetector(Detector[Settings], Protocol[Settings]):
+    """A method that needs no model."""
+
+    @abstractmethod
+    def detect(self, layers: Layers, settings: Settings) -> Trees:
+        """The trees of a tile and its halo. Those outside `layers.core` are dropped afterwards."""
+
+
+class LearnedDetector(Detector[Settings], Protocol[Settings]):
+    """A method whose model is NAME.json, a `ModelCard`, with NAME.safetensors."""
+
+    reads: tuple[str, ...] = (*HEIGHT_FILES, "imagery", "spectral")
+    pixels: tuple[float, ...]  # metres, that a new model can work at
+    rasters: tuple[str, ...] = ()  # 8-bit masks that `detect` leaves in `layers.arrays`; each gets a VRT
+
+    def shipped_model(self, settings: Settings, run: RunInfo) -> Path | None:
+        """The folder that model=auto and model=shipped start from. Without one, model=auto trains from nothing."""
+        return SHIPPED if has_model(SHIPPED, self.name) else None
+
+    def adapts(self, settings: Settings, run: RunInfo) -> bool:
+        """Whether a model to start from is trained further on pseudo-labels, where the survey has height."""
+        return False
+
+    def fixed_pixel(self, settings: Settings) -> float | None:
+        """Metres to work at, if the user chose them. Otherwise the imagery and the labels decide."""
+        return getattr(settings, "pixel", None)
+
+    def check_model(self, settings: Settings, run: RunInfo, start: Path | None, *, trains: bool) -> None:
+        """Raises a CrownflowError, before any job, if the run cannot go on from the model in `start`, or from none."""
+        return None
+
+    @abstractmethod
+    def pseudo_labels(
+        self, layers: Layers, window: Bounds, settings: Settings, shift: Shift, model: Model[Any] | None
+    ) -> Labels:
+        """Labels for `window`, drawn from the heights and moved onto the image. `model` is the one to start from."""
+
+    @abstractmethod
+    def trainer(self, training_set: TrainingSet, settings: Settings) -> Trainer:
+        """Its part in the sequence of `training.stages`."""
+
+    @abstractmethod
+    def load_model(self, folder: Path, pixel: float, shift: Shift) -> Model[Any]:
+        """Once a job. It raises a ModelError for damaged files."""
+
+    @abstractmethod
+    def detect(self, layers: Layers, settings: Settings, model: Model[Any]) -> Trees:
+        """The trees of a tile and its halo. Those outside `layers.core` are dropped afterwards."""

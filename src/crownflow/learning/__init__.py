@@ -1,1 +1,0 @@
-"""Pseudo-labels, samples, networks, the one training loop and model files."""

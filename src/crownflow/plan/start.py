@@ -1,0 +1,58 @@
+"""From what the user typed to a checked plan. Everything that can be refused is refused here, before any job."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from crownflow.config.loading import load_config
+from crownflow.config.settings import Config
+from crownflow.errors import ConfigError
+from crownflow.plan.choices import choose_detector
+from crownflow.plan.compared import check_compared
+from crownflow.plan.extras import check_extras
+from crownflow.plan.mapped_trees import check_reference, find_reference
+from crownflow.plan.pdal import check_pdal
+from crownflow.plan.plan import Plan
+from crownflow.plan.roof_filter import plan_roof_filter
+from crownflow.survey.catalogue import open_survey
+
+GENERATED = "This survey is generated, and the weights learned on scenes like it. Its scores say nothing of real ones."
+
+
+def _with_demo(config: Config, say: Callable[[str], object]) -> Config:
+    folder = Path(config.results, "demo-survey")
+    if not folder.exists():
+        from crownflow.demo.writing import write_demo
+
+        say(f"No `data` was given, so this runs the demo. Generating {folder}")
+        write_demo(folder)
+    return config.model_copy(update={"data": str(folder)})
+
+
+def check_results(config: Config) -> None:
+    results = Path(config.results).resolve()
+    if config.data and results.is_relative_to(Path(config.data).resolve()):
+        raise ConfigError(
+            f"{results}: this lies inside the survey, which is only read. Set `results` to another folder."
+        )
+    if results.exists() and not results.is_dir():
+        raise ConfigError(f"{results}: this is a file. Set `results` to a folder.")
+
+
+def make_plan(values: Mapping[str, Any], say: Callable[[str], object] = print) -> Plan:
+    config = load_config(values)
+    check_results(config)
+    check_pdal(config)
+    is_demo = not (config.data or config.inputs.given())
+    config = _with_demo(config, say) if is_demo else config
+    survey = open_survey(config, Path(config.results, "work", "headers.json"))
+    plan = Plan(config, survey, choose_detector(config, survey), find_reference(config), list(survey.notes))
+    if is_demo:
+        plan.warnings.append(GENERATED)
+    plan.warnings.extend(check_reference(plan))
+    plan.warnings.extend(plan.check_detector(plan.detector))
+    plan.warnings.extend(plan.species.warnings)
+    plan.warnings.extend(check_compared(plan))
+    plan.warnings.extend(check_extras(plan))
+    plan_roof_filter(plan)  # refuses a filter that cannot work
+    return plan

@@ -1,0 +1,85 @@
+"""The paper's network: two 5 × 5 convolutions, each with pooling, and two fully connected layers."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional
+
+from crownflow.errors import ModelError
+from crownflow.postprocess.roof_filter.patches import METHOD, PIXEL, REACH
+from crownflow.training.model_card import ModelCard, read_card
+from crownflow.training.networks.device import pick_device
+from crownflow.training.networks.weights import load_weights
+
+CHANNELS = ("height", "relief", "roughness", "split", "returns")
+CHUNK = 256  # patches at a time
+
+
+def _roughness(height: torch.Tensor) -> torch.Tensor:
+    """The second smallest bend of four directions: next to nothing on a plane, and small along ridges and eaves."""
+    z = functional.pad(height[:, None], (1, 1, 1, 1), mode="replicate")[:, 0]
+    sides = (
+        z[:, 1:-1, :-2] + z[:, 1:-1, 2:],
+        z[:, :-2, 1:-1] + z[:, 2:, 1:-1],
+        z[:, :-2, :-2] + z[:, 2:, 2:],
+        z[:, :-2, 2:] + z[:, 2:, :-2],
+    )
+    a, b, c, d = ((pair - 2 * height).abs() for pair in sides)
+    return torch.minimum(torch.maximum(a.minimum(b), c.minimum(d)), torch.minimum(a.maximum(b), c.maximum(d)))
+
+
+def channels_of(patches: torch.Tensor) -> dict[str, torch.Tensor]:
+    height, share = patches[:, 0, :-1, :-1].float().nan_to_num().clamp(min=0), patches[:, 1, :-1, :-1].float()
+    relief = height - height[:, REACH, REACH, None, None]
+    return {
+        "height": (1 + height).log() - 1.5,
+        "relief": 2 * relief / (2 + relief.abs()),
+        "roughness": (0.04 + _roughness(height)).log() / 1.5 + 1,
+        "split": (2 * share - 1).nan_to_num(),
+        "returns": share.isfinite().float(),
+    }
+
+
+class Network(nn.Module):
+    """From patches to the logit of being a tree."""
+
+    def __init__(self, channels: tuple[str, ...] = CHANNELS) -> None:
+        super().__init__()
+        self.channels = channels
+        self.layers = nn.Sequential(
+            *(nn.Conv2d(len(channels), 16, 5, bias=False), nn.MaxPool2d(2), nn.BatchNorm2d(16), nn.ReLU()),
+            *(nn.Conv2d(16, 32, 5, bias=False), nn.MaxPool2d(2), nn.BatchNorm2d(32), nn.ReLU()),
+            *(nn.Flatten(), nn.Linear(32 * 5 * 5, 64), nn.ReLU(), nn.Linear(64, 1)),
+        )
+
+    def forward(self, patches: torch.Tensor) -> torch.Tensor:
+        made = channels_of(patches)
+        stacked = torch.stack([made[name] for name in self.channels], dim=-1).permute(0, 3, 1, 2)
+        return self.layers(stacked)[:, 0].float()
+
+    def card(self, origin: list[str], history: dict[str, list[dict[str, float]]]) -> ModelCard:
+        return ModelCard(
+            method=METHOD, layers=list(self.channels), pixels_m=[PIXEL], threshold=0.5, origin=origin, history=history
+        )
+
+
+def load_network(folder: Path) -> Network:
+    channels = tuple(read_card(folder, METHOD).layers)
+    if not channels or not set(channels) <= set(CHANNELS):
+        raise ModelError(f"{folder / METHOD}.json: it names unknown channels. Copy the model folder again.")
+    network = Network(channels)
+    load_weights(folder, network, METHOD)
+    return network.to(pick_device()).eval()
+
+
+@torch.no_grad()
+def tree_probability(network: nn.Module, patches: np.ndarray) -> np.ndarray:
+    """Averaged over a patch's four turns."""
+    device, logits = next(network.parameters()).device, torch.zeros(len(patches))
+    for start in range(0, len(patches), CHUNK):
+        chunk = torch.from_numpy(patches[start : start + CHUNK]).to(device)
+        for turn in range(4):
+            logits[start : start + CHUNK] += network(chunk.rot90(turn, (2, 3))).cpu() / 4
+    return logits.sigmoid().numpy().astype(np.float64).round(3)

@@ -1,0 +1,1 @@
+"""Street trees, their rows and their gaps."""

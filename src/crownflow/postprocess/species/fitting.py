@@ -1,0 +1,58 @@
+"""Fitting the pixel classifier, and measuring it on plots that it has not seen."""
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import f1_score
+
+from crownflow.postprocess.species.mnf import fit_mnf
+from crownflow.postprocess.species.model import PixelClassifier, features
+from crownflow.postprocess.species.samples import Samples
+from crownflow.postprocess.species.voting import CrownVote
+
+C = 1.0  # scikit-learn's inverse penalty, with each tree weighing one
+FOLDS = 5
+
+
+def fit_classifier(samples: Samples, components: int, balance: float) -> tuple[list[str], PixelClassifier]:
+    """Multinomial logistic regression on MNF components. A large crown counts no more than a small one."""
+    names, kind, trees = np.unique(samples.species, return_inverse=True, return_counts=True)
+    values = features(samples.spectra)
+    differences = values - features(samples.neighbours)
+    mean = values.mean(axis=0, dtype=np.float64)
+    mnf = fit_mnf(values, differences[np.isfinite(differences).all(axis=1)], components)
+    weight = trees[kind] ** -float(balance)
+    weight /= weight.mean() * np.bincount(samples.tree)
+    fitted = LogisticRegression(C=C, max_iter=1000).fit((values - mean) @ mnf, kind[samples.tree], weight[samples.tree])
+    weights, bias = fitted.coef_.T, fitted.intercept_
+    if len(names) == 2:  # scikit-learn then keeps only the second species' odds against the first
+        weights, bias = np.hstack([0 * weights, weights]), np.hstack([0, bias])
+    return names.tolist(), PixelClassifier(mean, mnf, weights, bias)
+
+
+def held_out_answers(samples: Samples, folds: int, components: int, balance: float) -> np.ndarray:
+    """Each tree's species by a model of the other folds' plots."""
+    fold = np.unique(samples.plot, return_inverse=True)[1] % folds
+    answer = np.empty_like(samples.species)
+    for held in (fold == number for number in np.unique(fold)):
+        if len(names := np.unique(samples.species[~held])) == 1:
+            answer[held] = names[0]
+        else:
+            known, classifier = fit_classifier(samples.of(~held), components, balance)
+            unseen = samples.of(held)
+            vote = CrownVote(len(unseen.species), len(known))
+            vote.add(unseen.tree, classifier.probabilities(unseen.spectra))
+            answer[held] = vote.result(known)[0]
+    return answer
+
+
+def cross_validate(samples: Samples, folds: int, components: int, balance: float) -> dict[str, float] | None:
+    """Scores by tree, beside those of always guessing the commonest species. None if all trees share one plot."""
+    if (plots := len(np.unique(samples.plot))) < 2:
+        return None
+    scores: dict[str, float] = {"plots": plots, "folds": min(folds, plots)}
+    names, counts = np.unique(samples.species, return_counts=True)
+    commonest = np.full_like(samples.species, names[counts.argmax()])
+    for prefix, answer in ("", held_out_answers(samples, folds, components, balance)), ("commonest_", commonest):
+        scores[f"{prefix}accuracy"] = round(float((answer == samples.species).mean()), 4)
+        scores[f"{prefix}macro_f1"] = round(float(f1_score(samples.species, answer, average="macro")), 4)
+    return scores

@@ -1,0 +1,1 @@
+"""Running jobs: locks, staleness, the warm server and failures. No other package knows Snakemake."""

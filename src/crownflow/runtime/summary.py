@@ -1,0 +1,50 @@
+"""The lines with which a run opens and ends."""
+
+import contextlib
+import sqlite3
+from collections import Counter
+from pathlib import Path
+
+from crownflow.detectors.registry import LEARNED
+from crownflow.files import read_json
+from crownflow.plan.plan import Plan
+from crownflow.survey.crs import crs_name
+from crownflow.survey.holes import recorded_holes
+from crownflow.training.stages import LABELS, PSEUDO
+
+_SOURCES = {PSEUDO: "pseudo-labels", LABELS: "your labels"}
+
+
+def _method(plan: Plan, name: str) -> str:
+    if name not in LEARNED:
+        return name
+    sources = [_SOURCES[stage] for stage in plan.models.recipe(name).stages]
+    return name + (f", trained on {' and '.join(sources)}" if sources else ", with its weights as they are")
+
+
+def opening(plan: Plan, *, comparing: bool = False) -> list[str]:
+    files = ", ".join(f"{kind} ({count:,})" for kind, count in Counter(s.kind for s in plan.survey.sources).items())
+    names = (comparing and plan.config.detectors) or [plan.detector]
+    return [
+        f"Found:    {files}",
+        f"Area:     {plan.area / 10_000:,.1f} ha in {len(plan.tiles):,} tiles, {crs_name(plan.survey.frame.crs)}",
+        *(f"Detector: {_method(plan, name)}" for name in names),
+        *(f"Warning: {warning}" for warning in plan.warnings),
+    ]
+
+
+def closing(plan: Plan, started: float) -> list[str]:
+    """Only of what this run wrote, since a user may ask for any target."""
+    results = Path(plan.config.results)
+    trees, metrics, report = (results / name for name in ("trees.gpkg", "metrics.json", "report.html"))
+    if not report.exists() or report.stat().st_mtime < started:
+        return []
+    with contextlib.closing(sqlite3.connect(f"{trees.as_uri()}?mode=ro", uri=True)) as database:
+        lines = [f"Trees:    {database.execute('SELECT count(*) FROM trees').fetchone()[0]:,} in {trees}"]
+    warnings = recorded_holes([source.hole_record for source in plan.survey.sources if source.hole_record])
+    if plan.reference:
+        scores = read_json(metrics)
+        lines.append("Scores:   precision {precision:.2f}, recall {recall:.2f}, F1 {f1:.2f}".format(**scores))
+        warnings += scores["warnings"]
+    warnings = list(dict.fromkeys([*plan.warnings, *warnings]))
+    return [*lines, *(f"Warning: {warning}" for warning in warnings), f"Report:   {report}"]

@@ -1,0 +1,92 @@
+"""What a run shows at the terminal: its own messages, and one line of progress in place of Snakemake's log."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections import deque
+from pathlib import Path
+from typing import TextIO
+
+FILTERED = "CROWNFLOW_FILTERED"  # set for a Snakemake whose output `watch` reads
+MESSAGE, STATUS = "\x1e", "\x1f"
+BAR_WIDTH, KEPT_LINES = 24, 40
+_STEPS = re.compile(r"(\d+) of (\d+) steps .* done")
+_RULE = re.compile(r"(?:local)?rule (\w+):")
+
+
+def marked(text: str, mark: str = MESSAGE) -> str:
+    # File names may hold anything, and must not steer the terminal.
+    lines = (re.sub(r"[\x00-\x1f\x7f]", "?", line) for line in text.split("\n"))
+    return "".join(f"{mark if os.environ.get(FILTERED) else ''}{line}\n" for line in lines)
+
+
+def say(*texts: str) -> None:
+    print("".join(map(marked, texts)), end="", file=sys.stderr, flush=True)
+
+
+class Display:
+    """Redraws one line on a terminal. Into a file, it writes a line for each quarter of the jobs."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream, self._live = stream, stream.isatty()
+        self._done, self._total, self._quarter, self._status = 0, 0, 0, ""
+        self.explained = False  # one of our own errors was shown
+        self.started = False
+        self.hidden: deque[str] = deque(maxlen=KEPT_LINES)
+
+    def clear(self) -> None:
+        self._stream.write("\r\x1b[K" if self._live else "")
+
+    def _draw(self) -> None:
+        filled = BAR_WIDTH * self._done // max(self._total, 1)
+        count = f"{self._done} of {self._total} jobs  " if self._total else ""
+        line = f"[{'#' * filled:-<{BAR_WIDTH}}] {count}{self._status}"
+        if self._live:
+            self._stream.write(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}")
+        elif (quarter := 4 * filled // BAR_WIDTH) > self._quarter:
+            self._quarter = quarter
+            print(line, file=self._stream)
+
+    def take(self, line: str) -> None:
+        if line.startswith(MESSAGE):
+            self.clear()
+            self.explained |= line[1:].startswith("Error: ")
+            print(line[1:], file=self._stream)
+        elif line.startswith(STATUS):
+            self._status = line[1:]
+            if self._live:
+                self._draw()
+            else:
+                print(self._status, file=self._stream)
+        elif steps := _STEPS.match(line):
+            self._done, self._total = map(int, steps.groups())
+            self._draw()
+        elif rule := _RULE.match(line):
+            self.started, self._status = True, "" if rule[1] == "all" else rule[1].replace("_", " ")
+            self._draw()
+        else:
+            self.hidden.append(line)
+        self._stream.flush()
+
+
+def watch(command: list[str], results: Path) -> int:
+    """Runs Snakemake. Where it fails or ends for a reason that we did not state, its own last words are shown."""
+    display = Display(sys.stderr)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, env=os.environ | {FILTERED: "1"}) as process:
+        assert process.stderr
+        while process.returncode is None:
+            try:
+                for line in process.stderr:
+                    display.take(line.decode(errors="replace").rstrip("\n"))
+                process.wait()
+            except KeyboardInterrupt:  # Snakemake got it too, and is cleaning up
+                display.take(f"{MESSAGE}Error: Interrupted. The same command goes on from here.")
+    display.clear()
+    if not display.explained and (process.returncode or not display.started):
+        if not process.returncode and any(line.startswith("Nothing to be done") for line in display.hidden):
+            print(f"Nothing to be done: {results} is up to date.", file=sys.stderr)
+        else:
+            print(*display.hidden, sep="\n", file=sys.stderr)
+    return process.returncode

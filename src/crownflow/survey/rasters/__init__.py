@@ -1,0 +1,1 @@
+"""Images, cubes and height rasters."""

@@ -1,0 +1,1 @@
+"""Footprints, roads, and trees that somebody mapped."""

@@ -1,0 +1,140 @@
+"""Reading footprints, roads and other vector files into the survey's frame."""
+
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pyogrio
+import shapely
+from pyogrio.errors import DataLayerError, DataSourceError
+from shapely.errors import GEOSException
+
+from crownflow.errors import SurveyError
+from crownflow.files import PathLike
+from crownflow.geometry.grid import Bounds
+from crownflow.survey.crs import split_crs
+from crownflow.survey.discovery import OSM_SUFFIXES
+from crownflow.survey.frame import Frame
+from crownflow.survey.source import Header, Source
+from crownflow.survey.vectors.formats import gdal_name, is_parquet, mend_code_page, parquet_layers, read_parquet_layer
+from crownflow.text import LEGACY_NOTE
+
+
+@contextmanager
+def _damaged(path: PathLike) -> Iterator[None]:
+    if not Path(path).exists():
+        raise SurveyError(f"{path}: no such file. Correct the path.")
+    try:
+        yield
+    except UnicodeDecodeError as error:
+        raise SurveyError(f"{path}: its text is not in the encoding that it states. Save it as UTF-8.") from error
+    except (DataSourceError, DataLayerError, GEOSException, zipfile.BadZipFile, OSError, ValueError) as error:
+        raise SurveyError(
+            f"{path}: cannot read it as a vector file ({error}). Export it again as a GeoPackage."
+        ) from error
+
+
+def layer_names(path: PathLike) -> list[str]:
+    """The layers that have geometry."""
+    with _damaged(path):
+        if is_parquet(path):
+            return list(parquet_layers(path))
+        return [name for name, geometry in pyogrio.list_layers(gdal_name(path)) if geometry]
+
+
+def pick_layer(path: PathLike, *wanted: str) -> str:
+    """The first layer with one of the wanted names, or else the only one that is not `plots`."""
+    names = [name for name in layer_names(path) if name.lower() != "plots" or "plots" in wanted]
+    by_name = {name.lower(): name for name in names}
+    if match := next((by_name[name] for name in wanted if name in by_name), None):
+        return match
+    if len(names) != 1:
+        raise SurveyError(
+            f"{path}: expected one layer with geometry, or one named `{wanted[0]}`, but found "
+            f"{', '.join(names) or 'none'}. Give the right layer that name, or export it alone."
+        )
+    return names[0]
+
+
+def read_table(
+    path: PathLike, layer: str, mask: shapely.Geometry | None = None, notes: list[str] | None = None
+) -> gpd.GeoDataFrame:
+    """A layer in its own CRS, with valid, flat geometry and without empty rows.
+
+    Rows that cannot touch `mask` are left out. Assumptions are added to `notes`.
+    """
+    notes = [] if notes is None else notes
+    with _damaged(path):
+        if is_parquet(path):
+            table = read_parquet_layer(path, layer)
+            table = table[shapely.intersects(table.envelope.to_numpy(), mask)] if mask else table
+        else:
+            options = {"mask": mask, "force_2d": True, "on_invalid": "fix"}
+            table = pyogrio.read_dataframe(gdal_name(path), layer=layer, **options)
+            notes += [f"{Path(path).name}: {LEGACY_NOTE}"] if mend_code_page(table, path) else []
+    return tidy(table, path, notes)
+
+
+def tidy(table: gpd.GeoDataFrame, path: PathLike, notes: list[str]) -> gpd.GeoDataFrame:
+    geometry = table.geometry.to_numpy().copy()
+    raised = shapely.get_coordinate_dimension(geometry) > 2
+    geometry[raised] = shapely.force_2d(geometry[raised])
+    broken = ~shapely.is_valid(geometry)
+    geometry[broken] = shapely.make_valid(geometry[broken], method="structure", keep_collapsed=False)
+    table = table.set_geometry(gpd.GeoSeries(geometry, index=table.index, crs=table.crs))
+    empty = shapely.is_missing(geometry) | shapely.is_empty(geometry)
+    if empty.any():
+        notes.append(f"{Path(path).name}: left out {empty.sum()} of {len(table)} rows, which have no position or area.")
+    return table[~empty].reset_index(drop=True)
+
+
+def in_frame(table: gpd.GeoDataFrame, frame: Frame, crs: str | None = None) -> gpd.GeoDataFrame:
+    """The table in metres of the frame. Without any CRS it is taken to be in the frame's."""
+    crs = crs or split_crs(table.crs and table.crs.to_wkt())[0] or frame.crs
+    geometry = frame.geometries_from(crs, table.geometry.to_numpy())
+    return gpd.GeoDataFrame(table.drop(columns=table.geometry.name), geometry=geometry)
+
+
+def _is_osm(path: PathLike) -> bool:
+    return str(path).lower().endswith(OSM_SUFFIXES)
+
+
+@lru_cache(maxsize=2)
+def _osm_roads(path: str, version: str) -> gpd.GeoDataFrame:
+    """An extract has no index, so a job reads its roads once for each version of the file."""
+    name = gdal_name(path)
+    with _damaged(path):
+        return pyogrio.read_dataframe(name, layer="lines", columns=["highway"], where="highway IS NOT NULL")
+
+
+def read_vector_header(path: Path, kind: str) -> Header:
+    if _is_osm(path):
+        roads = _osm_roads(str(path), str(path.stat().st_mtime_ns))
+        if roads.empty:
+            return Header(None)
+        return Header(Bounds(*map(float, roads.total_bounds)), split_crs("EPSG:4326")[0], count=len(roads))
+    layer = pick_layer(path, kind)
+    if is_parquet(path):
+        table = read_table(path, layer)
+        info = {"features": len(table), "total_bounds": table.total_bounds, "crs": table.crs and table.crs.to_wkt()}
+    else:
+        with _damaged(path):
+            info = pyogrio.read_info(gdal_name(path), layer, force_feature_count=True, force_total_bounds=True)
+    if not info["features"] or info["total_bounds"] is None or not np.isfinite(info["total_bounds"]).all():
+        return Header(None)
+    return Header(Bounds(*map(float, info["total_bounds"])), split_crs(info["crs"])[0], count=int(info["features"]))
+
+
+def read_features(source: Source, bounds: Bounds, frame: Frame) -> gpd.GeoDataFrame:
+    """The features of a survey's vector file that may touch `bounds`."""
+    native = shapely.box(*frame.bounds_in(source.crs, bounds))
+    if _is_osm(source.path):
+        roads = _osm_roads(source.path, source.stamp)
+        table = roads.iloc[np.sort(roads.sindex.query(native))].reset_index(drop=True)
+    else:
+        table = read_table(source.path, pick_layer(source.path, source.kind), native)
+    return in_frame(table, frame, source.crs)

@@ -1,0 +1,71 @@
+"""Trees in a CSV file: an inventory with map coordinates, or DeepForest's labels in pixels."""
+
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from crownflow.errors import SurveyError
+from crownflow.survey.vectors.spreadsheets import is_unknown, key, numbers, read_sheet, typed, without_totals
+
+LON_LAT = [(lon, lat) for lon in ("longitude", "lon", "long", "lng") for lat in ("latitude", "lat")]
+LON_LAT += [("decimallongitude", "decimallatitude"), ("longitud", "latitud"), ("längengrad", "breitengrad")]
+BOX = ("xmin", "ymin", "xmax", "ymax")
+WKT = [("wkt",), ("geometry",), ("geom",), ("thegeom",)]
+X_Y = [("x", "y"), ("easting", "northing"), ("east", "north"), ("rechtswert", "hochwert"), ("utme", "utmn")]
+X_Y += [
+    (form.format("x"), form.format("y"))
+    for form in ("point{}", "{}coord", "{}coordinate", "coord{}", "utm{}", "{}utm", "{}m")
+]
+IMAGE_COLUMNS = ("imagepath", "filename", "image")
+WANTED = "x and y, lon and lat, or wkt; for boxes on an image, image_path, xmin, ymin, xmax and ymax"
+
+
+def _layouts(header: list[str]) -> list[tuple[str, ...]]:
+    """The ways in which these columns state a position, best first."""
+    keys = set(map(key, header))
+    return [names for names in (BOX, *LON_LAT, *WKT, *X_Y) if keys.issuperset(names)]
+
+
+def _shapes(path: Path, cells: pd.DataFrame) -> np.ndarray:
+    """None for a row without a position. Inventories write 0, 0 for that too."""
+    if cells.shape[1] == 1:
+        shapes = shapely.from_wkt(cells.iloc[:, 0].to_numpy(object), on_invalid="ignore")
+        unread = shapely.is_missing(shapes)[:, None]
+    else:
+        values = numbers(pd.Series(cells.to_numpy().ravel(), dtype="string")).to_numpy().reshape(cells.shape)
+        unread, shapes = np.isnan(values), np.full(len(cells), None)
+        known = ~unread.any(axis=1) & values.any(axis=1)
+        shapes[known] = shapely.points(values[known]) if cells.shape[1] == 2 else shapely.box(*values[known].T)
+    for row, column in np.argwhere(unread & ~cells.apply(is_unknown).to_numpy(bool))[:1]:
+        raise SurveyError(
+            f"{path}, line {cells.index[row]}: `{cells.columns[column]}` cannot be {cells.iloc[row, column][:40]!r}. "
+            f"Write {'WKT' if cells.shape[1] == 1 else 'a plain number, and degrees as decimals'}, or empty the cell."
+        )
+    return shapes
+
+
+def read_tree_list(path: Path) -> tuple[gpd.GeoDataFrame, pd.Series | None, list[str]]:
+    """The rows, some without geometry; the image of each, if they are in pixels; and notes."""
+    sheet, notes = read_sheet(path, lambda cells: bool(_layouts(cells)), WANTED)
+    if len(sheet) > len(rows := without_totals(sheet)):
+        notes.append(f"{path.name}: line {sheet.index[len(rows)]} was taken for a total, and left out.")
+    sheet, keys = rows, list(map(key, sheet.columns))
+    layout, *others = _layouts(list(sheet.columns))
+    if twice := [name for name in layout if keys.count(name) > 1]:
+        raise SurveyError(f"{path}: two columns are named `{twice[0]}`. Remove or rename one.")
+    position = sheet.iloc[:, [keys.index(name) for name in layout]]
+    # An inventory may name a photo of each tree, so other shapes count as pixels only in DeepForest's full form.
+    on_image = layout == BOX or (layout not in LON_LAT and {"imagepath", "label"} <= set(keys))
+    images = next((sheet.iloc[:, keys.index(name)] for name in IMAGE_COLUMNS if on_image and name in keys), None)
+    if others and images is None:
+        notes.append(f"{path.name}: it states positions twice. Those in {', '.join(position.columns)} were used.")
+    rest = sheet.loc[:, ~sheet.columns.duplicated() & ~sheet.columns.isin([*position.columns, "geometry"])]
+    shapes = _shapes(path, position)
+    rest = rest.copy()
+    rest[shapely.is_missing(shapes)] = ""  # a row of units or a remark must not turn numbers into text
+    columns = pd.DataFrame({name: typed(rest[name]) for name in rest}, sheet.index)
+    table = gpd.GeoDataFrame(columns, geometry=shapes, crs="EPSG:4326" if layout in LON_LAT else None)
+    return table, images, notes

@@ -1,0 +1,1 @@
+"""Labels, samples, the one sequence of training stages, and model files."""

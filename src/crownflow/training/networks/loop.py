@@ -1,0 +1,113 @@
+"""The one training loop: seeded, bounded, with averaged weights, early stopping and checkpoints."""
+
+import copy
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from crownflow.errors import ModelError
+from crownflow.training.model_card import History
+from crownflow.training.networks.checkpoint import load_checkpoint, save_checkpoint
+from crownflow.training.networks.device import low_precision, mixed_precision, pick_device
+
+CHECKPOINT_SECONDS = 30
+Loss = Callable[[nn.Module, np.random.Generator, torch.device], torch.Tensor]  # draws its own batch
+Validation = Callable[[nn.Module], float]  # higher is better
+
+
+@dataclass(frozen=True)
+class Schedule:
+    steps: int
+    rate: float
+    seed: int = 0
+    checks: int = 10  # how often progress is shown and the validation runs
+    patience: int = 4  # checks without a gain before training stops
+    weight_decay: float = 0.02
+    freeze_norms: bool = False  # a few plots would skew the statistics of batch normalisation
+
+    def rate_at(self, step: int) -> float:
+        warm_up = min(1, (step + 1) / max(1, 0.05 * self.steps))
+        return self.rate * warm_up * (0.51 + 0.49 * math.cos(math.pi * step / self.steps))
+
+
+def _training_mode(network: nn.Module, schedule: Schedule) -> None:
+    network.train()
+    for module in network.modules():
+        if schedule.freeze_norms and isinstance(module, nn.BatchNorm2d):
+            module.eval()
+
+
+@torch.no_grad()
+def _follow(average: nn.Module, network: nn.Module, weight: float) -> None:
+    for mean, value in zip(average.state_dict().values(), network.state_dict().values()):
+        if mean.is_floating_point():
+            mean.lerp_(value, weight)
+
+
+def train(
+    network: nn.Module,
+    loss_of: Loss,
+    schedule: Schedule,
+    *,
+    validate: Validation | None = None,
+    checkpoint: Path | None = None,
+    report: Callable[[str], Any] = lambda line: print(line, flush=True),
+) -> History:
+    """Train `network` in place. With `validate`, the best weights win, and those it started with compete too.
+
+    Each step's randomness comes from the seed and its number, so a resumed run ends as an unbroken one does.
+    """
+    device = pick_device()
+    network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    average, best = (copy.deepcopy(network).eval() for _ in range(2))
+    weights = [value for value in network.parameters() if value.requires_grad]
+    optimiser = torch.optim.AdamW(weights, schedule.rate, weight_decay=schedule.weight_decay, fused=True)
+    scaler = torch.amp.GradScaler(device.type, enabled=low_precision(device) == torch.float16)
+    parts = nn.ModuleDict({"network": network, "average": average, "best": best})
+    state = load_checkpoint(checkpoint, parts, optimiser) if checkpoint else None
+    if not state:
+        state = {"step": 0, "losses": [], "history": [{"step": 0, "score": validate(average)}] if validate else []}
+    history, saved = state["history"], time.monotonic()
+    _training_mode(network, schedule)
+    for step in range(state["step"], schedule.steps):
+        torch.manual_seed(schedule.seed * 1_000_003 + step)
+        optimiser.param_groups[0]["lr"] = schedule.rate_at(step)
+        with mixed_precision(device):
+            loss = loss_of(network, np.random.default_rng([schedule.seed, step]), device)
+        if not math.isfinite(value := loss.item()):
+            raise ModelError("Training diverged. Check the labels and the layers, or lower the learning rate.")
+        optimiser.zero_grad()
+        scaler.scale(loss).backward()
+        scaler.unscale_(optimiser)
+        nn.utils.clip_grad_norm_(weights, 5.0)
+        scaler.step(optimiser)
+        scaler.update()
+        _follow(average, network, min(1, 12 / (step + 1)))
+        state["step"] = step + 1
+        state["losses"].append(value)
+        if state["step"] % max(1, schedule.steps // schedule.checks) == 0 or state["step"] == schedule.steps:
+            entry = {"step": state["step"], "loss": float(np.mean(state["losses"]))}
+            history.append(entry | ({"score": validate(average)} if validate else {}))
+            state["losses"] = []
+            figures = ", ".join(f"{name} {value:.3f}" for name, value in history[-1].items() if name != "step")
+            report(f"Training: step {state['step']} of {schedule.steps}, {figures}")
+            stale = int(np.argmax([entry["score"] for entry in reversed(history)])) if validate else 0
+            if stale == 0:
+                best.load_state_dict(average.state_dict())
+            elif stale >= schedule.patience:
+                break
+        if checkpoint and time.monotonic() - saved > CHECKPOINT_SECONDS:
+            save_checkpoint(checkpoint, parts, optimiser, state)
+            saved = time.monotonic()
+    network.load_state_dict(best.state_dict())
+    network.eval()
+    if checkpoint:
+        checkpoint.unlink(missing_ok=True)
+    return history

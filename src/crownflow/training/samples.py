@@ -1,0 +1,83 @@
+"""Labelled pieces of a survey, as every learned method trains on them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from crownflow.files import PathLike, read_json, write_arrays
+from crownflow.geometry.alignment import Shift
+from crownflow.geometry.grid import Bounds, Grid
+from crownflow.layers.store import Layers
+
+CHANNELS = ("red", "green", "blue", "nir", "height")
+HEIGHT = CHANNELS.index("height")
+_TOP_FOR_BOTTOM, _FLIP_Y = [0, 3, 2, 1], [1, -1, 1, -1]  # rows run south, and y runs north
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Positions are pixels from the upper left corner."""
+
+    values: np.ndarray  # (channel, row, col) as in CHANNELS, NaN where missing
+    supervised: np.ndarray  # (row, col); False where a missing label means nothing
+    crowns: np.ndarray  # (row, col); 1 in a crown, 0 outside, NaN where unknown
+    boxes: np.ndarray  # (tree, 4) left, top, right, bottom
+    trust: np.ndarray  # (tree, 2) how sure it is that the tree exists, and that its box is right
+    bounds: np.ndarray  # on the map
+    group: np.ndarray  # samples of one plot share this number, and are held back together
+
+    @property
+    def pixel(self) -> float:
+        return round(float(self.bounds[2] - self.bounds[0]) / self.values.shape[2], 6)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.covering(Bounds(*self.bounds), self.pixel)
+
+
+def stack(layers: Layers, grid: Grid, shift: Shift = (0.0, 0.0)) -> np.ndarray:
+    """(channel, row, col) inputs on `grid`. Heights are moved onto the image, and known roofs are flattened."""
+    values = np.full((len(CHANNELS), *grid.shape), np.nan, np.float32)
+    values[:HEIGHT] = layers.colours(grid)
+    if "nhm" in layers:
+        if "unbuilt" not in layers:
+            layers.arrays["unbuilt"] = layers["nhm"] * (layers["buildings"] != 1)
+        east, north = (round(metres / grid.pixel) for metres in shift)
+        values[HEIGHT] = layers.on("unbuilt", Grid(grid.col0 - east, grid.row0 + north, *grid.shape[::-1], grid.pixel))
+    return values
+
+
+def pixel_boxes(boxes: np.ndarray, grid: Grid) -> np.ndarray:
+    """From left, bottom, right, top on the map."""
+    downwards = boxes[:, _TOP_FOR_BOTTOM] * _FLIP_Y
+    return (downwards / grid.pixel - [grid.col0, grid.row0] * 2).astype(np.float32)
+
+
+def map_boxes(boxes: np.ndarray, grid: Grid) -> np.ndarray:
+    """The reverse of `pixel_boxes`."""
+    downwards = (boxes.astype(np.float64) + [grid.col0, grid.row0] * 2) * grid.pixel
+    return (downwards * _FLIP_Y)[:, _TOP_FOR_BOTTOM]
+
+
+def save_samples(path: PathLike, samples: Sequence[Sample]) -> None:
+    arrays = {
+        f"{index}.{f.name}": getattr(sample, f.name) for index, sample in enumerate(samples) for f in fields(Sample)
+    }
+    write_arrays(path, arrays)
+
+
+def load_samples(paths: Sequence[PathLike]) -> list[Sample]:
+    samples, names = [], [field.name for field in fields(Sample)]
+    for path in paths:
+        with np.load(path, allow_pickle=False) as stored:
+            samples += [Sample(*(stored[f"{i}.{name}"] for name in names)) for i in range(len(stored) // len(names))]
+    return samples
+
+
+def read_shift(measured: Sequence[PathLike], otherwise: Shift) -> Shift:
+    """From the run's alignment.json, if it has one."""
+    if not measured:
+        return otherwise
+    east, north = read_json(measured[0])["applied_m"]
+    return east, north

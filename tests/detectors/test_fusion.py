@@ -1,0 +1,72 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import shapely
+
+from crownflow.detectors.fusion.decoding import find_boxes
+from crownflow.detectors.fusion.inference import detect, load_model
+from crownflow.detectors.fusion.loss import targets
+from crownflow.detectors.fusion.pseudo_labels import draw_labels
+from crownflow.detectors.fusion.settings import Fusion
+from crownflow.detectors.fusion.training import FusionTrainer
+from crownflow.evaluation.scoring import evaluate
+from crownflow.evaluation.settings import Evaluation
+from crownflow.geometry.boxes import best_partners
+from crownflow.layers.store import Layers
+from crownflow.training.label_files import read_labels, write_labels
+from crownflow.training.model_card import SHIPPED, weights_path
+from crownflow.training.networks.crops import Crop
+from crownflow.training.stages import train_model
+from crownflow.training.training_set import TrainingSet
+
+
+@pytest.fixture(scope="module")
+def model():
+    return load_model(SHIPPED, 0.2, (0, 0))
+
+
+def test_decoding_the_targets_gives_the_labels_back():
+    boxes = np.array([[4, 6, 24, 30], [30, 30, 61, 55], [41, 4, 51, 14]], np.float32)
+    planes = targets(Crop(None, np.ones((64, 64), bool), np.zeros((64, 64)), boxes, np.ones((3, 2)), 0.2))
+    found, _ = find_boxes(planes[[0, 2, 3, 4, 5, 7]])
+    np.testing.assert_allclose(found[np.argsort(found[:, 0])], boxes, atol=0.01)
+
+
+@pytest.mark.parametrize(("has", "floor"), [("both", 0.8), ("image", 0.6), ("height", 0.7), ("half an image", 0.7)])
+def test_the_shipped_weights_use_whatever_exists(demo_layers, demo_truth, model, has, floor):
+    (image,) = demo_layers.images(demo_layers.grid.bounds)
+    half = replace(image, bounds=image.bounds._replace(right=image.bounds.left + 40))
+    sources = {"height": [], "half an image": [half]}.get(has, [image])
+    arrays = {} if has == "image" else dict(demo_layers.arrays)
+    trees = detect(Layers(demo_layers.grid, arrays, sources=sources, frame=demo_layers.frame), Fusion(), model)
+    crowns = shapely.polygons(trees.corners)
+    assert evaluate(trees, demo_truth, settings=Evaluation(bootstrap=0)).metrics["f1"] > floor
+    assert shapely.is_valid(crowns).all() and shapely.contains_xy(crowns, trees.x, trees.y).all()
+    assert np.isnan(trees.height).all() if has == "image" else (trees.height > 1).all()
+
+
+@pytest.mark.parametrize("with_network", [False, True])
+def test_confident_pseudo_labels_are_the_right_ones(demo_layers, demo_truth, model, tmp_path, with_network):
+    labels = draw_labels(demo_layers, demo_layers.grid.bounds, Fusion(), (0, 0), model if with_network else None)
+    write_labels(tmp_path / "labels.gpkg", [labels], demo_layers.frame)
+    assert (tmp_path / "labels.gpkg").read_bytes()[60:64] == (10300).to_bytes(4)  # older QGIS warns of GeoPackage 1.4
+    labels = read_labels(tmp_path / "labels.gpkg", demo_layers.frame)
+    right = best_partners(shapely.bounds(labels.shapes), demo_truth.trees.bounds.to_numpy())[0] > 0.4
+    sure = labels.confidence >= 0.5
+    assert sure.sum() > 40 and right[sure].mean() > 0.85
+    assert right[~sure].mean() < right[sure].mean() - 0.2
+
+
+def test_a_treeless_survey_keeps_the_starting_model(tmp_path):
+    train_model(FusionTrainer(TrainingSet(tmp_path, SHIPPED), Fusion()))
+    assert weights_path(tmp_path, "fusion").read_bytes() == weights_path(SHIPPED, "fusion").read_bytes()
+
+
+def test_of_two_equal_peaks_the_larger_crown_scores_higher():
+    boxes = np.array([[3, 3, 15, 15], [21, 21, 61, 61]], np.float32)
+    planes = targets(Crop(None, np.ones((64, 64), bool), np.zeros((64, 64)), boxes, np.ones((2, 2)), 0.2))
+    planes[0] *= 0.3
+    found, scores = find_boxes(planes[[0, 2, 3, 4, 5, 7]])
+    small, large = scores[np.argsort(found[:, 0])]
+    assert 0 < small < 0.3 < large < 1
