@@ -2,8 +2,10 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
+import sysconfig
 from collections import Counter
 from pathlib import Path
 
@@ -12,8 +14,8 @@ import pyogrio
 ROOT = Path(__file__).parents[1]
 
 
-def crownflow(*arguments, cwd=None, check=True):
-    command = [sys.executable, "-m", "crownflow.cli", *map(str, arguments)]
+def crownflow(*arguments, cwd=None, check=True, python=sys.executable):
+    command = [python, "-P", "-m", "crownflow.cli", *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=cwd)
     assert not check or done.returncode == 0, done.stderr[-3000:]
     return done
@@ -44,3 +46,21 @@ def read_trees(results, layer="trees"):
 
 def read_metrics(results):
     return json.loads(Path(results, "metrics.json").read_text())
+
+
+def copy_checkout(folder):
+    """A Crownflow that a test may edit, and run by putting the returned folder on PYTHONPATH."""
+    for name in ("src", "rules", "scripts", "config", "profiles", "envs"):
+        shutil.copytree(ROOT / name, folder / name)
+    shutil.copy2(ROOT / "Snakefile", folder)
+    return folder / "src"
+
+
+def linked_environment(folder, leave_out=None):
+    """The Python of a new environment that links to this one's packages."""
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder], check=True)
+    packages = Path(sysconfig.get_path("purelib", vars={"base": folder}))
+    for path in Path(sysconfig.get_path("purelib")).iterdir():
+        if not leave_out or leave_out not in path.name:
+            (packages / path.name).symlink_to(path)
+    return folder / "bin" / "python"

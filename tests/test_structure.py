@@ -1,40 +1,89 @@
 import ast
 import re
+from graphlib import TopologicalSorter
 
 import pytest
 from running import ROOT
 
+from crownflow.code_version import source_files
+
 PACKAGE = ROOT / "src" / "crownflow"
-# A part imports only from the parts before it. The tree table is the type that they share.
+# A part imports only from the parts before it.
 ORDER = [
-    *("errors", "files", "forking", "text", "usage"),
-    *("config", "survey", "inventory.table", "layers", "inventory", "evaluation", "demo"),
-    *("learning", "detectors", "filtering", "species", "report", "exporting", "planning"),
-    *("inspection", "suggest", "comparison", "api", "cli", "__init__"),
+    *("errors", "files", "forking", "text", "usage", "code_version", "kernels", "settings"),
+    *("geometry", "survey", "layers", "inventory", "training", "detectors", "postprocess"),
+    *("evaluation", "report", "demo", "config", "plan", "runtime", "cli", "api"),
 ]
-
-
-def rank(module):
-    return ORDER.index(module if module in ORDER else module.split(".")[0])
+FILES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
 def imports_of(path):
+    """Also those inside functions, and those for type checkers."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
-            yield node.module or ""
+            named = [f"{node.module}.{alias.name}" for alias in node.names]
+            yield from (name if name in FILES else node.module for name in named)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
-def test_imports_run_one_way_and_the_library_knows_no_snakemake():
-    wrong = []
-    for path in PACKAGE.rglob("*.py"):
-        own = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
-        for module in imports_of(path):
-            package, _, inner = module.partition(".")
-            if package == "snakemake" or (package == "crownflow" and inner and rank(inner) > rank(own)):
-                wrong.append(f"{own} imports {module}")
-    assert not wrong
+IMPORTS = {module: set(imports_of(path)) for module, path in FILES.items() if module != "crownflow"}
+OWN_IMPORTS = {module: imported & IMPORTS.keys() for module, imported in IMPORTS.items()}
+
+
+def part(module):
+    return module.split(".")[1]
+
+
+def test_imports_run_one_way():
+    assert {part(module) for module in IMPORTS} == set(ORDER)
+    upwards = [
+        f"{module} imports {other}"
+        for module, imported in OWN_IMPORTS.items()
+        for other in imported
+        if ORDER.index(part(other)) > ORDER.index(part(module))
+    ]
+    assert upwards == []
+
+
+def test_no_modules_import_in_a_circle():
+    assert len(list(TopologicalSorter(OWN_IMPORTS).static_order())) == len(IMPORTS)  # a CycleError names the circle
+
+
+def test_only_the_runtime_knows_snakemake():
+    knowing = {module for module, imported in IMPORTS.items() if any(name.startswith("snakemake") for name in imported)}
+    knowing |= {module for module, path in FILES.items() if re.search(r"\bsnakemake\.\w", path.read_text())}
+    assert {part(module) for module in knowing} == {"runtime"}
+
+
+def test_the_code_version_follows_every_import():
+    for module, imported in OWN_IMPORTS.items():
+        assert {FILES[other] for other in imported} <= source_files(module), module
+
+
+def test_the_tests_mirror_the_source():
+    tests = ROOT / "tests"
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert [str(folder) for folder in folders if not (PACKAGE / folder).is_dir()] == ["workflow"]
+
+
+def rules_with_scripts():
+    text = "\n".join(path.read_text() for path in sorted((ROOT / "rules").glob("*.smk")))
+    return re.findall(r'rule (\w+):.*?\*\*(job_params\(.*?\)),\n +script:\n +"\.\./scripts/(\w+)\.py"', text, re.DOTALL)
+
+
+def test_each_rule_gives_what_its_script_takes():
+    found = rules_with_scripts()
+    assert {script for _, _, script in found} == {path.stem for path in (ROOT / "scripts").glob("*.py")}
+    for rule, params, script in found:
+        call = ast.parse(params, mode="eval").body
+        body = ast.parse((ROOT / "scripts" / f"{script}.py").read_text()).body
+        (main,) = [node for node in body if isinstance(node, ast.FunctionDef) and node.name == "main"]
+        assert call.args[0].value == script, f"{rule} would rerun for the code of another script"
+        assert {given.arg for given in call.keywords} == {taken.arg for taken in main.args.kwonlyargs}, rule
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *ROOT.glob("docs/**/*.md")], ids=lambda page: page.name)

@@ -16,7 +16,7 @@ from crownflow.detectors.treetop.settings import Treetop
 from crownflow.postprocess.roof_filter.examples import MIN_EXAMPLES, ROAD, TREE, Examples
 from crownflow.postprocess.roof_filter.patches import cut_patches
 from crownflow.postprocess.roof_filter.settings import CnnFilter
-from crownflow.postprocess.roof_filter.training import draw_labels
+from crownflow.postprocess.roof_filter.training import train_filter
 from crownflow.training.labels import Labels, cut_sample
 from crownflow.training.model_card import read_card
 from crownflow.training.stages import train_model
@@ -63,7 +63,7 @@ def test_the_filter_trains(demo_layers, tmp_path, monkeypatch, precision):
     west, south, east, north = demo_layers.grid.bounds
     x, y = np.random.default_rng(0).uniform((west, south), (east, north), (40 * MIN_EXAMPLES, 2)).T
     label = np.resize(np.uint8([TREE, TREE, TREE, ROAD]), len(x))
-    draw_labels(Examples(cut_patches(demo_layers, x, y), label, np.empty(0)), CnnFilter(steps=1), tmp_path)
+    train_filter(Examples(cut_patches(demo_layers, x, y), label, np.empty(0)), CnnFilter(steps=1), tmp_path)
     assert_trained(tmp_path, "filter")
 
 

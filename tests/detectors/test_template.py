@@ -17,8 +17,9 @@ from crownflow.detectors.template.classifier import GENERAL
 from crownflow.detectors.template.entropy import LEVELS, entropy
 from crownflow.detectors.template.features import colour_spaces
 from crownflow.detectors.template.graph_cut import UNITS, graph_cut
-from crownflow.detectors.template.inference import detect, load_model
+from crownflow.detectors.template.inference import detect
 from crownflow.detectors.template.matching import Templates, correlations, match
+from crownflow.detectors.template.model import load_model
 from crownflow.detectors.template.pseudo_labels import draw_labels
 from crownflow.detectors.template.settings import Template
 from crownflow.detectors.template.training import TemplateTrainer, fit_classifier

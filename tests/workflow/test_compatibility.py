@@ -33,6 +33,12 @@ def test_released_flags_are_still_taken(line):
     assert set(flags) <= set(re.findall(r"--[\w-]+", crownflow(command, "--help").stdout))
 
 
+def test_rules_keep_the_names_that_profiles_and_modules_use():
+    released = {name for path in RELEASED.glob("rules-*.txt") for name in path.read_text().split()}
+    text = "\n".join(path.read_text() for path in (ROOT / "rules").glob("*.smk"))
+    assert len(released) > 30 and released <= set(re.findall(r"rule (\w+):", text))
+
+
 def test_released_rule_targets_exist(small_demo, tmp_path):
     extras = ["--zones", small_demo / "buildings.gpkg", "--tag-points", "true", "--detectors", "maxima,dome"]
     listed = crownflow("run", small_demo, "--results", tmp_path, *extras, "--list-target-rules", "--job-logs")

@@ -5,13 +5,14 @@ import re
 import shutil
 import subprocess
 import sys
-import sysconfig
 import tomllib
-from pathlib import Path
+from importlib.metadata import packages_distributions
 
 import pytest
 import yaml
-from running import ROOT, crownflow, refusal
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+from running import ROOT, crownflow, linked_environment, refusal
 
 NETWORKS = {"train", "train_filter", "predict", "apply_filter"}
 
@@ -94,12 +95,10 @@ def test_snakemake_can_inject_the_environment(name):
 
 def test_jobs_import_the_library_from_a_checkout_that_is_not_installed(small_demo, tmp_path):
     """As under `--sdm conda`, whose environment holds only the dependencies."""
-    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
-    packages = Path(sysconfig.get_path("purelib", vars={"base": tmp_path / "env"}))
-    for path in Path(sysconfig.get_path("purelib")).iterdir():
-        if "crownflow" not in path.name:
-            (packages / path.name).symlink_to(path)
-    bare = {"python": tmp_path / "env" / "bin" / "python", "env": os.environ | {"PYTHONPATH": ""}}
+    bare = {
+        "python": linked_environment(tmp_path / "env", leave_out="crownflow"),
+        "env": os.environ | {"PYTHONPATH": ""},
+    }
     assert subprocess.run([bare["python"], "-c", "import crownflow"], env=bare["env"], capture_output=True).returncode
     flags = ["--snakefile", ROOT / "Snakefile", "--config", f"data={small_demo}"]
     snakemake("thresholds", *flags, cwd=tmp_path, **bare)
@@ -109,3 +108,21 @@ def test_jobs_import_the_library_from_a_checkout_that_is_not_installed(small_dem
 @pytest.mark.skipif(shutil.which("conda"), reason="conda is installed")
 def test_sdm_conda_without_conda_says_so(small_demo, tmp_path):
     assert "needs the `conda` command" in refusal(small_demo, tmp_path, "--sdm", "conda")
+
+
+def test_every_library_that_is_imported_is_declared():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    names = {canonicalize_name(Requirement(spec).name) for spec in declared} | {"pydantic-core"}  # pydantic pins it
+    source = "\n".join(path.read_text() for folder in ("src", "scripts") for path in (ROOT / folder).rglob("*.py"))
+    imported = set(re.findall(r"^ *(?:from|import) (\w+)[\w.]*(?: import | as |$)", source, re.MULTILINE))
+    providers = packages_distributions()
+    libraries = imported - sys.stdlib_module_names - {"crownflow"}
+    assert {name for name in libraries if not names & set(map(canonicalize_name, providers[name]))} == set()
+
+
+@pytest.mark.parametrize(("library", "too_old"), [("affine", "2.4.0"), ("numpy", "2.1.3")])
+def test_versions_that_fail_are_ruled_out(library, too_old):
+    """Before these, transforms have no `@`, and `savez` stores `allow_pickle` as an array."""
+    declared = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
+    (requirement,) = [requirement for requirement in declared if requirement.name == library]
+    assert too_old not in requirement.specifier

@@ -7,13 +7,12 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import laspy
 import numpy as np
 import pytest
 from geopandas.testing import assert_geodataframe_equal
-from running import crownflow, read_metrics, read_trees, run
+from running import copy_checkout, crownflow, read_metrics, read_trees, run
 
 from crownflow.geometry.grid import Bounds
 from crownflow.geometry.tiling import batches
@@ -105,10 +104,7 @@ def test_settings_and_detectors_rerun_only_from_their_step(done, tmp_path):
 
 def test_an_upgrade_reruns_the_steps_whose_code_changed(done, tmp_path, monkeypatch):
     survey, results = done
-    root = Path(__file__).parents[1]
-    for name in ("src", "rules", "scripts", "config", "profiles", "envs"):
-        shutil.copytree(root / name, tmp_path / name)
-    shutil.copy2(root / "Snakefile", tmp_path)
+    copy_checkout(tmp_path)
     with (tmp_path / "src" / "crownflow" / "detectors" / "maxima.py").open("a") as file:
         file.write("CANOPY_EDGE = 0.5\n")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "src"))

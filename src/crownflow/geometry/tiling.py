@@ -12,7 +12,7 @@ CONTEXT = 48  # metres read beyond the halo, for the ground under large roofs
 JOIN_DISTANCE = 4  # footprints nearer than this are worked on together
 MAX_LEVEL = 8  # a job may gather scattered tiles from up to 2**8 cells a side
 MAX_TILES_PER_JOB = 64
-MAX_JOBS = 500  # of one step; Snakemake needs some milliseconds to plan each
+MAX_JOBS = 500  # of one step; the scheduler needs some milliseconds to plan each
 Cell = tuple[int, int]
 
 

@@ -83,7 +83,7 @@ def _ids_of(chunk: laspy.ScaleAwarePointRecord, source: Source, frame: Frame, lo
 
 def tag_points(source: Source, frame: Frame, lookup: Lookup, target: PathLike) -> None:
     """Each record is copied byte for byte, in its order, with the id after it."""
-    backend = laspy.LazBackend.Lazrs  # one thread: Snakemake shares out the cores
+    backend = laspy.LazBackend.Lazrs  # one thread: the scheduler shares out the cores
     with damaged_lidar(source.path):
         reader = laspy.open(source.path, laz_backend=backend)
     with reader, atomic(target) as draft:

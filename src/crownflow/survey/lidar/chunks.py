@@ -33,7 +33,7 @@ def damaged_lidar(path: PathLike) -> Iterator[None]:
 
 
 def _backends(threads: int) -> list[laspy.LazBackend]:
-    """Snakemake shares out the cores. Only files with a table of chunks can be decoded in parallel."""
+    """The scheduler shares out the cores. Only files with a table of chunks can be decoded in parallel."""
     if threads == 1:
         return [laspy.LazBackend.Lazrs]
     os.environ["RAYON_NUM_THREADS"] = str(threads)

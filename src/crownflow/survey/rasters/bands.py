@@ -80,7 +80,7 @@ def image_bands(path: Path, header: Header, setting: str | dict[str, str] | None
         else:
             note = f"Of {count} bands, only those marked as red, green and blue were read. Set `bands` to use others."
     if header.looks_infrared and (bands["red"], bands["green"]) == (1, 2):
-        order = "nir,red,green" + ",blue" * (count > 3)
+        order = "nir,red,green,blue" if count > 3 else "nir,red,green"
         note = f"The image was read as RGB but looks like colour infrared. If it is, set bands={order}."
     return bands | alpha, note
 

@@ -116,12 +116,12 @@ def _height_facts(raster: rasterio.DatasetReader, kind: str) -> dict[str, Any]:
     heights = heights[~np.isnan(heights)]
     zero = kind != "chm" and zero_is_no_height(heights)
     plausible = heights[heights != 0]
+    note = "Heights of exactly 0 lie far below the rest, and were read as no data."
     return {
         "band_names": [role.name for role in raster.colorinterp],
         "brightest": float(np.percentile(plausible, 90)) if plausible.size else 0.0,
         "collar": 0.0 if zero else None,
-        "notes": ["Heights of exactly 0 lie far below the rest, and were read as no data."]
-        * bool(zero and 0 in heights),
+        "notes": [note] if zero and 0 in heights else [],
     }
 
 

@@ -14,7 +14,7 @@ _held: list[IO[str]] = []  # a lock lasts as long as its file is open
 
 
 def claim_gpu(count: int, folder: Path) -> int:
-    """A device that no other job holds. Snakemake counts GPUs, but assigns none."""
+    """A device that no other job holds. The scheduler counts GPUs, but assigns none."""
     for index in range(count):
         file = (folder / f"crownflow-{os.getuid()}-gpu-{index}.lock").open("w")
         try:

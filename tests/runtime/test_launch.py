@@ -1,0 +1,30 @@
+"""Runs from wherever users happen to be."""
+
+from running import crownflow, linked_environment, read_trees
+
+from crownflow import find_trees
+
+
+def test_nothing_in_the_current_folder_replaces_ours(small_demo, tmp_path, monkeypatch):
+    for module in ("yaml", "numpy"):
+        (tmp_path / f"{module}.py").write_text("open(__file__ + '.ran', 'w'); raise SystemExit('not the library')")
+    for profile in (tmp_path / "profiles" / "default", tmp_path / "default"):
+        profile.mkdir(parents=True)
+        (profile / "config.yaml").write_text("dry-run: true")
+    monkeypatch.chdir(tmp_path)
+    assert len(find_trees(small_demo / "lidar" / "demo_ne.laz", ".", filter="off")) > 3
+    assert not list(tmp_path.glob("*.ran"))
+
+
+def test_a_workflow_profile_that_the_user_names_is_used(small_demo, tmp_path):
+    (tmp_path / "config.yaml").write_text("dry-run: true")
+    done = crownflow("run", small_demo, "--results", tmp_path / "out", "--workflow-profile", tmp_path, "--job-logs")
+    assert "This was a dry-run" in done.stdout + done.stderr
+
+
+def test_the_path_of_the_environment_may_hold_spaces(small_demo, tmp_path):
+    python = linked_environment(tmp_path / "Ann's tree work" / "env")
+    crownflow(
+        "run", small_demo / "lidar" / "demo_ne.laz", "--results", tmp_path / "out", "--filter", "off", python=python
+    )
+    assert len(read_trees(tmp_path / "out")) > 3
