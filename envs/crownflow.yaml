@@ -11,8 +11,11 @@ dependencies:
       - huggingface_hub>=0.30
       - jinja2>=3.1
       - laspy[lazrs]>=2.6
+      - lazrs>=0.7
+      - markupsafe>=2.1
       - numba>=0.61
       - numpy>=2.2
+      - pandas>=2.2.2
       - pillow>=10
       - pyarrow>=16
       - pydantic>=2.8

@@ -13,7 +13,7 @@ from crownflow.code_version import PACKAGE, source_files
         (["height"], ["layers/settings.py", "settings.py", "runtime/job.py", "runtime/params.py"], ["report/page.py"]),
         (["detect"], ["detectors/common/tiles.py", "layers/batch.py"], ["detectors/dome/fit.py"]),
         (["detect", "crownflow.detectors.dome"], ["detectors/dome/fit.py"], ["detectors/maxima.py"]),
-        (["predict", "crownflow.detectors.treetop"], ["detectors/common/settings.py"], ["detectors/silva.py"]),
+        (["predict", "crownflow.detectors.treetop"], ["detectors/common/settings.py"], ["detectors/dome/fit.py"]),
         (["report"], ["report/assets/map.js", "report/assets/page.html.j2", "__init__.py"], ["api.py"]),
         (["compare"], ["report/comparison/compare.css"], ["layers/height.py"]),
     ],

@@ -106,7 +106,7 @@ def test_both_stages_learn_to_box_crowns_that_were_never_seen(trained):
 def test_training_shows_blank_edges_even_where_the_samples_have_none(trained, monkeypatch):
     crops = []
     monkeypatch.setattr("crownflow.detectors.retinanet.loss.batch_loss", lambda *given: crops.extend(given[2]))
-    network = inference.load_model(trained, 0.2, (0, 0)).network
+    network = inference.load_model(trained, 0.2, (0, 0)).estimator
     crown_loss([orchard(0)], 64, 40)(network, np.random.default_rng(0), torch.device("cpu"))
     blank = [crop.values[0].isnan().numpy() for crop in crops]
     assert (
@@ -127,7 +127,7 @@ def test_fine_tuning_keeps_the_architecture_of_its_start(trained, tmp_path):
 
 def test_the_default_resnet50_takes_a_step_and_predicts(tmp_path):
     settings = Retinanet(weights="none", steps=1, crop=64, batch=2)
-    network = fitted(tmp_path, settings, labelled=[orchard(0)]).network
+    network = fitted(tmp_path, settings, labelled=[orchard(0)]).estimator
     torch.manual_seed(0)
     before = CrownNetwork(Architecture.of(settings, 0.2)).backbone.body.layer3[5].conv3.weight
     assert 1e-4 < (network.backbone.body.layer3[5].conv3.weight - before).abs().mean() < 2e-3

@@ -141,12 +141,12 @@ def test_what_the_plan_makes_of_the_switch_and_the_model(small_demo, tmp_path):
     with pytest.raises(ConfigError, match="filter=on needs height"):
         filtering(tmp_path, **image, filter="on")
     (folder := tmp_path / "model").mkdir()
-    assert filtering(tmp_path, data=small_demo, model=str(folder)).start == SHIPPED
+    assert filtering(tmp_path, data=small_demo, model=str(folder)).start.folder == SHIPPED
     shutil.copy(SHIPPED / "filter.json", folder)
     with pytest.raises(ModelError, match="holds no filter model"):
         filtering(tmp_path, data=small_demo, model=str(folder))
     shutil.copy(SHIPPED / "filter.safetensors", folder)
-    assert filtering(tmp_path, data=small_demo, model=str(folder)).start == folder
+    assert filtering(tmp_path, data=small_demo, model=str(folder)).start.folder == folder
 
 
 def test_the_workflow_moves_unmapped_roofs_to_a_layer_of_their_own(small_demo, tmp_path):

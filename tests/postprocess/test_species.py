@@ -225,4 +225,4 @@ def test_the_workflow_writes_species_and_a_model(survey, tmp_path):
     seen = number < 35
     assert trees.species_raw[seen].tolist() == NAMES[KIND[number[seen]]].tolist()
     assert trees.species[seen].notna().all() and trees.species_confidence[~seen].isna().all()
-    assert plan_species(planned(survey, tmp_path, model=results / "model")).start == results / "model"
+    assert plan_species(planned(survey, tmp_path, model=results / "model")).start.folder == results / "model"

@@ -251,7 +251,7 @@ def run_with_markup(folder):
     run = scored(with_pictures(run_of(folder, tree), ("red", "green", "blue")))
     run = with_features(run, np.array([[300_020, 100_050], [300_020, 100_080]]), reason=MARKUP)
     run = replace(run, models=[{"method": "fusion", "history": {MARKUP: [{"step": 1, "loss": 1}]}}])
-    return replace(run, warnings=[MARKUP], facts={MARKUP: MARKUP}, settings={"data": MARKUP}, detector=MARKUP)
+    return replace(run, warnings=[MARKUP], facts={MARKUP: MARKUP}, settings={"data": MARKUP})
 
 
 def test_users_text_stays_text_and_nothing_is_fetched(tmp_path):
