@@ -11,7 +11,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import shapely
 from surveys import parser, run
 
 from crownflow.detectors import silva
@@ -73,7 +72,7 @@ def trained(name: str, start: Path | None = None, *, pseudo: bool = False) -> Pa
 
 def matched(trees: Trees, min_iou: float) -> list[PlotMatch]:
     members = [TRUTH.plot_members()[plot] for plot in HELD]
-    found, reference = shapely.polygons(trees.corners), TRUTH.trees.geometry.to_numpy()
+    found, reference = trees.polygons, TRUTH.trees.geometry.to_numpy()
     return match_boxes(found, reference, TRUTH.plots[HELD], members, min_iou)
 
 

@@ -115,7 +115,7 @@ def test_trees_do_not_depend_on_the_tile(settings):
     found = [detect(layers, settings) for layers in (whole, whole.around(core, 48))]
     first, second = (trees[core.holds(trees.x, trees.y)] for trees in found)
     assert len(first) > 5
-    assert np.array_equal(first.corners, second.corners) and np.array_equal(first.score, second.score)
+    assert np.array_equal(first.on_map.corners, second.on_map.corners) and np.array_equal(first.score, second.score)
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def test_the_shipped_weights_use_whatever_exists(demo_layers, demo_truth, model,
     sources = {"height": [], "half an image": [half]}.get(has, [image])
     arrays = {} if has == "image" else dict(demo_layers.arrays)
     trees = detect(Layers(demo_layers.grid, arrays, sources=sources, frame=demo_layers.frame), Fusion(), model)
-    crowns = shapely.polygons(trees.corners)
+    crowns = trees.polygons
     assert evaluate(trees, demo_truth, settings=Evaluation(bootstrap=0)).metrics["f1"] > floor
     assert shapely.is_valid(crowns).all() and shapely.contains_xy(crowns, trees.x, trees.y).all()
     assert np.isnan(trees.height).all() if has == "image" else (trees.height > 1).all()

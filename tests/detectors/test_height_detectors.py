@@ -68,11 +68,12 @@ def test_domes_are_found_at_their_places_and_sizes(name):
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("seed", range(3))
-def test_every_crown_is_valid_and_holds_its_point(name, seed):
+def test_every_crown_is_valid_holds_its_point_and_overlaps_no_other(name, seed):
     trees = detect(name, rough_canopy(seed).round(seed - 1))
-    crowns = shapely.polygons(trees.corners)
+    crowns = trees.polygons
     assert len(trees) > 10
     assert shapely.is_valid(crowns).all() and shapely.contains_xy(crowns, trees.x, trees.y).all()
+    assert shapely.union_all(crowns).area > 0.995 * trees.area.sum()
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -87,7 +88,7 @@ def test_a_tile_with_its_halo_gives_the_trees_of_the_whole(name):
     first, second = (detect(name, regrid(chm, whole, grid), grid) for grid in (whole, core.pad(96)))
     first, second = (trees[core.bounds.holds(trees.x, trees.y)] for trees in (first, second))
     assert len(first) > 10
-    np.testing.assert_allclose(first.corners, second.corners, atol=1e-3)
+    np.testing.assert_allclose(first.on_map.corners, second.on_map.corners, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -106,4 +107,4 @@ def test_bumps_on_one_crown_join_its_highest(dip, count):
     trees = maxima.detect(Layers(GRID, {"chm": chm.astype(np.float32)}), Maxima(smoothing=0, min_width=0))
     assert len(trees) == count
     if count == 1:
-        assert trees.height[0] == 21 and shapely.contains_xy(shapely.polygons(trees.corners[0]), *GRID.xy(50, 30))
+        assert trees.height[0] == 21 and shapely.contains_xy(trees.polygons[0], *GRID.xy(50, 30))

@@ -50,7 +50,7 @@ def test_trees_do_not_depend_on_the_tile():
     found = [detect(layers, RegionGrowing()) for layers in (whole, whole.around(core, 48))]
     first, second = (trees[core.holds(trees.x, trees.y)] for trees in found)
     assert len(first) > 20
-    assert np.array_equal(first.corners, second.corners)
+    assert np.array_equal(first.on_map.corners, second.on_map.corners)
 
 
 def test_roads_keep_only_the_trees_near_them(demo_layers):

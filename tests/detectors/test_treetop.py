@@ -150,7 +150,7 @@ def test_it_learns_the_trees_and_finds_the_same_in_any_blocks(demo_layers, demo_
     trees = inference.detect(demo_layers, Treetop(), model)
     assert model.card.layers == ["red", "nir", "height"]
     assert evaluate(trees, demo_truth, settings=Evaluation(match="crown", bootstrap=0)).metrics["f1"] > 0.7
-    assert shapely.contains_xy(shapely.polygons(trees.corners), trees.x, trees.y).all()
+    assert shapely.contains_xy(trees.polygons, trees.x, trees.y).all()
     monkeypatch.setattr(inference, "BLOCK", 96)
     np.testing.assert_array_equal(inference.detect(demo_layers, Treetop(), model).tree_id, trees.tree_id)
     assert not len(inference.detect(Layers(demo_layers.grid), Treetop(), model))

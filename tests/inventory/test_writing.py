@@ -14,9 +14,10 @@ import shapely
 
 from crownflow.files import draft_of
 from crownflow.geometry.grid import Bounds
+from crownflow.geometry.outlines import Outlines
 from crownflow.inventory import wkb
 from crownflow.inventory import writing as export
-from crownflow.inventory.table import DIRECTIONS, RAYS, Trees
+from crownflow.inventory.table import Trees
 from crownflow.survey.frame import Frame
 
 UTM = Frame("EPSG:32611")
@@ -36,7 +37,10 @@ COLUMNS = [
 def some_trees(count, seed=0):
     rng = np.random.default_rng(seed)
     x, y = rng.uniform(0, 1000, (2, count)) + np.array([[300_000], [4_100_000]])
-    outline = (rng.uniform(0.5, 5, (count, RAYS, 1)) * DIRECTIONS).astype(np.float32)
+    counts = rng.integers(3, 40, count)
+    angles = np.concatenate([[], *(np.arange(corners) * 2 * np.pi / corners for corners in counts)])
+    corners = rng.uniform(0.5, 5, (len(angles), 1)) * np.column_stack([np.cos(angles), np.sin(angles)])
+    outline = Outlines.from_counts(corners.astype(np.float32), counts)
     return Trees(x, y, rng.uniform(2, 40, count).astype(np.float32), rng.random(count), outline)
 
 
@@ -187,10 +191,16 @@ def test_qgis_opens_each_layer_with_its_style_and_its_index(tmp_path):
 
 
 def test_wkb_agrees_with_shapely_and_reads_back():
-    corners = some_trees(9).corners
-    crowns = wkb.polygons(corners)
-    assert crowns.to_pylist() == shapely.to_wkb(shapely.polygons(corners), byte_order=1).tolist()
-    np.testing.assert_array_equal(wkb.corners_of(crowns[2:5]), corners[2:5])
+    trees = some_trees(9)
+    crowns = wkb.polygons(trees.on_map)
+    assert crowns.to_pylist() == shapely.to_wkb(trees.polygons, byte_order=1).tolist()
+    assert list(wkb.outlines_of(crowns[2:5]).polygons()) == list(trees.polygons[2:5])
+
+
+def test_trees_that_release_7610306_left_between_steps_still_load(tmp_path):
+    square = np.array([[[1, 1], [-1, 1], [-1, -1], [1, -1]]], np.float32)
+    np.savez(tmp_path / "old.npz", x=[5.0], y=[7.0], height=[9.0], score=[1.0], outline=square)
+    assert Trees.load(tmp_path / "old.npz").polygons[0].equals(shapely.box(4, 6, 6, 8))
 
 
 def test_reading_the_geopackage_leaves_no_sidecar(tmp_path):

@@ -125,9 +125,11 @@ def test_figures_crowns_and_pictures_are_the_runs(tmp_path, frame, bands):
     ):
         assert expected in words
     assert f"Median height {np.median(trees.height):.1f} m" in words and "The reference has no plots." in words
-    offsets = np.frombuffer(base64.b64decode(data["trees"]["outlines"]), "<i2").reshape(120, -1, 2) / 100
-    corners = np.reshape(data["trees"]["xy"], (-1, 1, 2)) + data["origin"] + offsets
-    np.testing.assert_allclose(corners, trees.corners, rtol=0, atol=0.011)
+    offsets = np.frombuffer(base64.b64decode(data["trees"]["outlines"]), "<i2").reshape(-1, 2) / 100
+    corners = (
+        np.reshape(data["trees"]["xy"], (-1, 2)).repeat(data["trees"]["corners"], axis=0) + data["origin"] + offsets
+    )
+    np.testing.assert_allclose(corners, trees.on_map.corners, rtol=0, atol=0.011)
     assert data["complete"] and data["areas"][0]["matches"][2] == [30, 30]
     (image,), (height,) = (backdrop["pictures"] for backdrop in data["backdrops"])
     assert image["box"] == height["box"] == [0, 0, 100, 100]

@@ -47,9 +47,9 @@ def layers_of(tile, height=True):
 def test_crown_cells_agree_with_shapely():
     random, grid = np.random.default_rng(1), Grid.covering(Bounds(-20, -20, 20, 20), 0.5)
     trees = Trees.discs(*random.uniform(-25, 25, (2, 30)), *random.uniform(1, 6, (3, 30)))
-    trees.outline[:] *= random.uniform(0.5, 1, (30, 16, 1))
+    trees.outline.corners[:] *= random.uniform(0.5, 1, (30 * 16, 1))
     owner, (x, y) = crown_cells(trees, grid), grid.xy(*np.indices(grid.shape))
-    inside = shapely.contains_xy(shapely.polygons(trees.corners)[:, None, None], x, y)
+    inside = shapely.contains_xy(trees.polygons[:, None, None], x, y)
     np.testing.assert_array_equal(owner >= 0, inside.any(axis=0))
     assert np.take_along_axis(inside, owner[None], 0)[0][owner >= 0].all()
 
@@ -72,7 +72,7 @@ def test_zones_across_tiles_borders_and_the_edge_of_the_survey(nearby):
 def test_without_heights_the_crowns_give_the_cover(nearby):
     zone = shapely.box(100, 40, 110, 60)  # holds no top, but a part of a crown from the other tile
     columns = summarise(np.array([zone]), [layers_of(tile, height=False) for tile in TILES], nearby)
-    covered = zone.intersection(shapely.Polygon(TREES.corners[2])).area
+    covered = zone.intersection(TREES.polygons[2]).area
     assert columns["canopy_cover_pct"][0] == pytest.approx(100 * covered / zone.area, abs=0.5)
 
 

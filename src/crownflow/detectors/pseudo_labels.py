@@ -56,10 +56,10 @@ def consensus(opinions: Sequence[Trees]) -> Trees:
 
 def _mask_support(trees: Trees, layers: Layers, shift: Shift) -> np.ndarray:
     """Lower for a crown that NDVI calls bare, or that touches a building."""
-    x, y = (np.column_stack([trees.x, trees.y])[:, None] + 0.5 * trees.outline).transpose(2, 0, 1)
+    x, y = replace(trees, outline=trees.outline.scaled(0.5)).on_map.corners.T
     bare = ~np.isnan(layers.at("ndvi", x, y)) & (layers.at("green", x, y) == 0)
-    built = layers.at("buildings", *(trees.corners - shift).transpose(2, 0, 1)) == 1
-    return (1 - 0.5 * bare.mean(axis=1)) * (1 - built.mean(axis=1))
+    built = layers.at("buildings", *(trees.on_map.corners - shift).T) == 1
+    return (1 - 0.5 * trees.outline.mean(bare)) * (1 - trees.outline.mean(built))
 
 
 def _doubtful(layers: Layers, crowns: np.ndarray, shift: Shift) -> np.ndarray:
@@ -76,7 +76,7 @@ def _doubtful(layers: Layers, crowns: np.ndarray, shift: Shift) -> np.ndarray:
 
 def as_labels(trees: Trees, layers: Layers, window: Bounds, shift: Shift) -> Labels:
     """`trees` lie on the image. Those that reach into the window are kept, so that no crown is labelled as ground."""
-    crowns, plot = shapely.polygons(trees.corners), shapely.box(*window)
+    crowns, plot = trees.polygons, shapely.box(*window)
     confidence = trees.score * _mask_support(trees, layers, shift)
     doubtful = shapely.get_parts(shapely.intersection(_doubtful(layers, crowns, shift), plot))
     inside = shapely.intersects(crowns, plot)

@@ -51,8 +51,8 @@ class TreeMap:
 
     @classmethod
     def from_trees(cls, trees: Trees) -> "TreeMap":
-        crowns = shapely.polygons(trees.corners) if len(trees) else np.empty(0, object)
-        return cls(shapely.points(trees.x, trees.y), crowns, trees.tree_id, trees.height, trees.diameter, trees.score)
+        points = shapely.points(trees.x, trees.y)
+        return cls(points, trees.polygons, trees.tree_id, trees.height, trees.diameter, trees.score)
 
 
 def column(table: gpd.GeoDataFrame, names: tuple[str, ...]) -> pd.Series | None:

@@ -52,7 +52,7 @@ def batch_of(trees: Trees, schema: pa.Schema, unit: float, detector: str) -> pa.
         if field.name == "geometry":
             return wkb.points(np.column_stack([trees.x, trees.y]) / unit)
         if field.name == "crown":
-            return wkb.polygons(trees.corners / unit)
+            return wkb.polygons(trees.on_map.scaled(1 / unit))
         if field.name in values:
             return _column(field.name, values[field.name], field.type)
         return pa.repeat(detector, len(trees)) if field.name == "detector" else pa.nulls(len(trees), field.type)

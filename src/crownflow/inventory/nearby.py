@@ -37,11 +37,13 @@ def _holds(ring: np.ndarray, col: int, row: int) -> bool:
 
 
 @kernel()
-def _paint(rings: np.ndarray, tops: np.ndarray, areas: np.ndarray, height: int, width: int) -> np.ndarray:
+def _paint(
+    corners: np.ndarray, starts: np.ndarray, tops: np.ndarray, areas: np.ndarray, height: int, width: int
+) -> np.ndarray:
     owner = np.full((height, width), -1, np.int32)
     nearest = np.full((height, width), np.inf, np.float32)
-    for tree in range(len(rings)):
-        ring = rings[tree]
+    for tree in range(len(tops)):
+        ring = corners[starts[tree] : starts[tree + 1]]
         left, right = max(0, int(ring[:, 0].min())), min(width, int(ring[:, 0].max()) + 1)
         for row in range(max(0, int(ring[:, 1].min())), min(height, int(ring[:, 1].max()) + 1)):
             for col in range(left, right):
@@ -61,4 +63,4 @@ def crown_cells(trees: Trees, grid: Grid) -> np.ndarray:
         return xy * np.array([1, -1]) / grid.pixel - np.array([grid.col0, grid.row0]) - 0.5
 
     tops = in_cells(np.column_stack([trees.x, trees.y]))
-    return _paint(in_cells(trees.corners), tops, trees.area, grid.height, grid.width)
+    return _paint(in_cells(trees.on_map.corners), trees.outline.starts, tops, trees.area, grid.height, grid.width)

@@ -34,13 +34,13 @@ def _short(value: Any) -> Any:
 
 
 def _trees(run: Run, census: Census, rows: np.ndarray, extent: Bounds) -> dict[str, Any]:
-    corners, attributes = read_details(run.results / "trees.parquet", run.frame, rows)
+    crowns, attributes = read_details(run.results / "trees.parquet", run.frame, rows)
     xy = np.column_stack([census.x[rows], census.y[rows]])
-    centimetres = ((corners - xy[:, None]) * 100).round().clip(-32767, 32767).astype("<i2")
+    centimetres = (crowns.moved(-xy).corners * 100).round().clip(-32767, 32767).astype("<i2")
     del attributes["detector"]
     return {
         "xy": (xy - extent[:2]).round(2).ravel().tolist(),
-        "corners": corners.shape[1],
+        "corners": crowns.counts.tolist(),
         "outlines": base64.b64encode(centimetres.tobytes()).decode(),
         "columns": {
             name: [_short(value) for value in values]

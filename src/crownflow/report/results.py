@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from crownflow.geometry.outlines import Outlines
 from crownflow.inventory import wkb
 from crownflow.inventory.columns import GEOMETRIES
-from crownflow.inventory.table import RAYS
 from crownflow.survey.frame import Frame
 
 
@@ -57,9 +57,9 @@ def read_census(path: Path, frame: Frame) -> Census:
     return Census(x, y, height, diameter, street_trees)
 
 
-def read_details(path: Path, frame: Frame, rows: np.ndarray) -> tuple[np.ndarray, dict[str, list[Any]]]:
-    """The crowns' corners in metres and the attributes of `rows`, which ascend. Other row groups are not read."""
-    corners, start = [np.empty((0, RAYS, 2))], 0
+def read_details(path: Path, frame: Frame, rows: np.ndarray) -> tuple[Outlines, dict[str, list[Any]]]:
+    """The crowns in metres and the attributes of `rows`, which ascend. Other row groups are not read."""
+    crowns, start = [Outlines.empty()], 0
     with pq.ParquetFile(path) as file:
         attributes: dict[str, list[Any]] = {name: [] for name in file.schema_arrow.names if name not in GEOMETRIES}
         for group in range(file.num_row_groups):
@@ -69,10 +69,10 @@ def read_details(path: Path, frame: Frame, rows: np.ndarray) -> tuple[np.ndarray
             if len(wanted):
                 indices = pa.Array.from_buffers(pa.int64(), len(wanted), [None, pa.py_buffer(wanted)])
                 table = file.read_row_group(group, columns=[*attributes, "crown"]).take(indices)
-                corners.append(wkb.corners_of(table["crown"].combine_chunks()) * frame.unit)
+                crowns.append(wkb.outlines_of(table["crown"].combine_chunks()).scaled(frame.unit))
                 for name, values in attributes.items():
                     values.extend(table[name].to_pylist())
-    return np.concatenate(corners), attributes
+    return Outlines.join(crowns), attributes
 
 
 def read_matches(path: Path, frame: Frame) -> Matches:

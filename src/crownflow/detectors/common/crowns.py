@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from crownflow.detectors.common.trimming import trim
 from crownflow.geometry.grid import Grid
+from crownflow.geometry.outlines import Outlines
+from crownflow.geometry.tracing import segment_outlines
 from crownflow.inventory.table import DIRECTIONS, MIN_REACH, Trees
 from crownflow.kernels import kernel
 from crownflow.layers.blurring import blur
 
-DEVIATIONS = 1.9  # in a crown's radius: 2 for a disc, a little less for a ragged outline
 LEVELS_PER_METRE, LEVELS = 128, 2**15
 TYPICAL_AREA = 8.0  # m²; a crown of this size scores 0.5
 
@@ -113,44 +115,10 @@ def join_low_tops(
     return np.append((np.cumsum(stays) - 1)[owner], -1).astype(labels.dtype)[labels], tops[stays]
 
 
-@kernel()
-def _measure(
-    labels: np.ndarray, surface: np.ndarray, tops: np.ndarray, floor: np.ndarray, reach: np.ndarray
-) -> np.ndarray:
-    """Cuts the crowns in place. For each: its cells, and their sums and sums of squares east and north of the top."""
-    sums = np.zeros((len(tops), 5))
-    for row in range(labels.shape[0]):
-        for col in range(labels.shape[1]):
-            label = labels[row, col]
-            if label >= 0:
-                east, north = col - tops[label, 1], tops[label, 0] - row
-                if surface[row, col] < floor[label] or east**2 + north**2 > reach[label] ** 2:
-                    labels[row, col] = -1
-                else:
-                    for index, value in enumerate((1, east, north, east**2, north**2)):
-                        sums[label, index] += value
-    return sums
-
-
-@kernel()
-def ray_lengths(labels: np.ndarray, tops: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """(top, ray) cells from each top to the edge of its crown, stepping over holes of one cell."""
-    lengths = np.full((len(tops), len(directions)), 0.5)
-    for label, (row, col) in enumerate(tops):
-        for ray in range(len(directions)):
-            distance = 0.5
-            while distance < lengths[label, ray] + 1.5:
-                r, c = row - round(distance * directions[ray, 1]), col + round(distance * directions[ray, 0])
-                if 0 <= r < labels.shape[0] and 0 <= c < labels.shape[1] and labels[r, c] == label:
-                    lengths[label, ray] = distance + 0.25
-                distance += 0.5
-    return lengths
-
-
-def star_outlines(lengths: np.ndarray) -> np.ndarray:
+def star_outlines(lengths: np.ndarray) -> Outlines:
     """Outlines from (tree, ray) metres, with the steps of the pixels evened out."""
     even = (2 * lengths + np.roll(lengths, 1, axis=1) + np.roll(lengths, -1, axis=1)) / 4
-    return (np.maximum(even, MIN_REACH)[..., None] * DIRECTIONS).astype(np.float32)
+    return Outlines.from_rings((np.maximum(even, MIN_REACH)[..., None] * DIRECTIONS).astype(np.float32))
 
 
 def top_heights(chm: np.ndarray, rows: np.ndarray, cols: np.ndarray, reach: int = 1) -> np.ndarray:
@@ -172,15 +140,8 @@ def crowns_from_labels(
     floor: float,
     reach: np.ndarray,
 ) -> Trees:
-    """One tree a top. Each crown is cut at `floor` of its top and `reach` metres, and sized by its second moments."""
+    """One tree a top. Each crown is cut at `floor` of its top and `reach` metres, and loses its thin arms."""
     rows, cols = tops.T
-    sums = _measure(labels, surface, tops, floor * surface[rows, cols], reach / grid.pixel)
-    cells = np.maximum(sums[:, :1], 1)
-    mean = sums[:, 1:3] / cells
-    half = DEVIATIONS * np.sqrt(sums[:, 3:] / cells - mean**2 + 1 / 12) * grid.pixel
+    area = trim(labels, surface, tops, floor * surface[rows, cols], reach / grid.pixel) * grid.pixel**2
     x, y = grid.xy(rows, cols)
-    centre = np.column_stack([x, y]) + mean * grid.pixel
-    area = cells[:, 0] * grid.pixel**2
-    outline = star_outlines(ray_lengths(labels, tops, DIRECTIONS) * grid.pixel)
-    trees = Trees(x, y, top_heights(chm, rows, cols), area / (area + TYPICAL_AREA), outline)
-    return trees.fitted_to(np.hstack([centre - half, centre + half]))
+    return Trees(x, y, top_heights(chm, rows, cols), area / (area + TYPICAL_AREA), segment_outlines(labels, grid, x, y))

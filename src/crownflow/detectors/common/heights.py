@@ -16,10 +16,11 @@ def with_heights(trees: Trees, layers: Layers, shift: Shift, min_height: float) 
     if "nhm" not in layers or not len(trees):
         return trees
     centres = np.column_stack([trees.x, trees.y]) - shift
-    rings = trees.outline[:, None] * _RINGS[:, None, None]  # (tree, ring, corner, 2)
-    places = centres[:, None, None] + rings
-    x, y = places.reshape(len(trees), -1, 2).transpose(2, 0, 1)
+    outline = trees.outline
+    places = outline.per_corner(centres)[:, None] + outline.corners[:, None] * _RINGS[:, None]  # (corner, ring, 2)
+    x, y = places.transpose(2, 0, 1)
     built = layers.at("buildings", x, y) == 1
-    height = np.fmax.reduce(layers.at("nhm", x, y) * ~built, axis=1).astype(np.float64)
-    too_low, on_roof = height < min_height, built.mean(axis=1) >= 0.5  # an unknown height is not too low
+    height = outline.reduce(np.fmax, np.fmax.reduce(layers.at("nhm", x, y) * ~built, axis=1)).astype(np.float64)
+    too_low = height < min_height  # an unknown height is not too low
+    on_roof = outline.mean(built.sum(axis=1)) >= len(_RINGS) / 2
     return replace(trees, height=height)[~too_low & ~on_roof]

@@ -42,4 +42,4 @@ def towards_typical_size(trees: Trees) -> Trees:
     if not len(trees):
         return trees
     factor = (trees.diameter / np.median(trees.diameter)) ** -SHRINKAGE
-    return replace(trees, outline=(trees.outline * factor[:, None, None]).astype(np.float32))
+    return replace(trees, outline=trees.outline.scaled(factor))

@@ -31,6 +31,6 @@ def rule_trees(layers: Layers, settings: Treetop, shift: Shift, **crowns: Any) -
 def draw_labels(layers: Layers, window: Bounds, settings: Treetop, shift: Shift) -> Labels:
     """Each label is a disc of its crown's area around the top, so that the centre of its box is the top."""
     trees, plot = rule_trees(layers, settings, shift), shapely.box(*window)
-    discs = shapely.polygons(Trees.discs(trees.x, trees.y, trees.diameter / 2, trees.height, trees.score).corners)
+    discs = Trees.discs(trees.x, trees.y, trees.diameter / 2, trees.height, trees.score).polygons
     discs = discs[shapely.intersects(discs, plot)]
     return Labels(discs, np.ones(len(discs)), np.array([plot]), np.empty(0, object))

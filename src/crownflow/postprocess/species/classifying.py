@@ -1,7 +1,6 @@
 """The species of detected trees."""
 
 import numpy as np
-import shapely
 
 from crownflow.inventory.table import Trees
 from crownflow.postprocess.species.model import PixelClassifier
@@ -16,7 +15,7 @@ def classify(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each tree's species and the share of its pixels that agree; "" and NaN where there are no spectra."""
     vote = CrownVote(len(trees), len(names))
-    pixels = crown_pixels(shapely.polygons(trees.corners), spectra.sensor.pixel_m, PIXELS_ACROSS)
+    pixels = crown_pixels(trees.polygons, spectra.sensor.pixel_m, PIXELS_ACROSS)
     for crown, values, _ in spectra.at(pixels):
         vote.add(crown, classifier.probabilities(values))
     return vote.result(names)

@@ -5,6 +5,8 @@ const data = JSON.parse(document.getElementById("map-data").textContent);
 const columns = data.trees.columns;
 const outlineBytes = Uint8Array.from(atob(data.trees.outlines), (letter) => letter.charCodeAt(0));
 const outlines = new Int16Array(outlineBytes.buffer); // centimetres from each tree's point
+const firstCorners = [0];
+for (const count of data.trees.corners) firstCorners.push(firstCorners.at(-1) + count);
 
 const DETAIL_ZOOM = -0.5; // below about 0.7 screen pixels a metre, crowns are specks
 const UNKNOWN_COLOUR = "#cfd6d2";
@@ -129,8 +131,8 @@ function openPopup(latlng, title, values, point) {
 
 function crown(tree) {
   const [x, y] = pointOf(tree);
-  const corners = Array.from({ length: data.trees.corners }, (_, corner) => {
-    const at = 2 * (tree * data.trees.corners + corner);
+  const corners = Array.from({ length: data.trees.corners[tree] }, (_, corner) => {
+    const at = 2 * (firstCorners[tree] + corner);
     return [y + outlines[at + 1] / 100, x + outlines[at] / 100];
   });
   return L.polygon(corners, { tree, fillOpacity: 0.08, smoothFactor: 0.3 });

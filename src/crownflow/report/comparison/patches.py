@@ -57,7 +57,7 @@ def reaching(trees: Trees, bounds: Bounds) -> np.ndarray:
 
 def crown_paths(trees: Trees, bounds: Bounds) -> str:
     """SVG path data in metres from the patch's top left corner."""
-    return "".join(f"M{_points(corners, bounds)}z" for corners in trees[reaching(trees, bounds)].corners)
+    return "".join(f"M{_points(corners, bounds)}z" for corners in trees[reaching(trees, bounds)].on_map)
 
 
 def reference_paths(shapes: np.ndarray, bounds: Bounds) -> dict[str, Any]:
