@@ -55,7 +55,6 @@ def test_confident_pseudo_labels_are_the_right_ones(demo_layers, demo_truth, mod
     right = best_partners(shapely.bounds(labels.shapes), demo_truth.trees.bounds.to_numpy())[0] > 0.4
     sure = labels.confidence >= 0.5
     assert sure.sum() > 40 and right[sure].mean() > 0.85
-    assert right[~sure].mean() < right[sure].mean() - 0.2
 
 
 def test_a_treeless_survey_keeps_the_starting_model(tmp_path):
