@@ -37,7 +37,7 @@ def main(
         survey.frame,
         read_annotations(reference.path, survey.frame, reference.hints) if reference else None,
         shared_logs=shared_logs,
-        warnings=recorded_holes(hole_records) + warnings,
+        warnings=job.warnings() + recorded_holes(hole_records) + warnings,
     )
     write_json(job.output.figures, summary)
     write_page(summary, drawings, name, job.output.page)

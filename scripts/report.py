@@ -40,7 +40,7 @@ def main(
         detector=detector,
         scored=bool(job.input.scores),
         settings=settings,
-        warnings=recorded_holes(hole_records) + warnings,
+        warnings=job.warnings() + recorded_holes(hole_records) + warnings,
         canopy_m2=canopy,
         area_m2=area,
         facts=model_facts(models, job.input.alignment),

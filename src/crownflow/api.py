@@ -27,11 +27,13 @@ from crownflow.layers.masks import mask_layers
 from crownflow.layers.point_grids import reduce_lidar
 from crownflow.layers.store import Layers
 from crownflow.runtime.interpreter import PYTHON
+from crownflow.runtime.warning_records import WarningRecords
 from crownflow.survey.catalogue import open_survey
 from crownflow.survey.crs import horizontal_unit, split_crs
 from crownflow.survey.frame import Frame
 from crownflow.survey.rasters.reading import resample
 from crownflow.survey.source import Source
+from crownflow.warning import as_lines, warn
 
 MAX_CELLS = 64_000_000  # 16 km² at 0.5 m
 
@@ -143,6 +145,8 @@ def detect_trees(
 def find_trees(survey: PathLike, results: PathLike, *, cores: int | None = None, **settings: Any) -> gpd.GeoDataFrame:
     """Runs the whole workflow, as `crownflow run` does. What is up to date in `results` is not redone.
 
+    What the jobs warn of is raised as a UserWarning too.
+
     Args:
         survey: The survey's folder, which is only read.
         results: The folder for all outputs, outside the survey.
@@ -163,6 +167,8 @@ def find_trees(survey: PathLike, results: PathLike, *, cores: int | None = None,
         done = subprocess.run(command, stderr=subprocess.PIPE, text=True)  # type: ignore[arg-type]
     if done.returncode:
         raise CrownflowError(done.stderr.split("Error: ", 1)[-1].strip())
+    for line in as_lines(WarningRecords(config.results).of([Path(config.results, "report.html")])):
+        warn(line)
     return gpd.read_parquet(Path(config.results, "trees.parquet"))
 
 

@@ -16,7 +16,9 @@ from crownflow.runtime.failures import ERROR_MARK, cause_of
 from crownflow.runtime.params import typed_arguments
 from crownflow.runtime.staleness import RESULTS, Receipts
 from crownflow.runtime.terminal import STATUS, marked
+from crownflow.runtime.warning_records import WarningRecords
 from crownflow.usage import usage_line
+from crownflow.warning import Raised, as_lines, collecting
 
 CODE = "code_version"  # the param that makes an upgrade rerun the job
 
@@ -28,6 +30,10 @@ class Job:
     threads: int
     receipts: Receipts
     terminal: int  # the descriptor that was stderr before the log took its place
+    raised: set[Raised]  # the warnings of this job so far, and of all that it rests on
+
+    def warnings(self) -> list[str]:
+        return as_lines(self.raised)
 
     def progress(self, line: str) -> None:
         """For the log, and for whoever watches the run."""
@@ -65,8 +71,14 @@ def run_job(main: Callable[..., None]) -> None:
         receipts = Receipts(snakemake)
         receipts.withdraw()
         params = {name: value for name, value in snakemake.params.items() if name not in (CODE, RESULTS)}
-        job = Job(snakemake.input, snakemake.output, snakemake.threads, receipts, terminal)
-        main(job, **typed_arguments(main, params))
+        records = WarningRecords(snakemake.params[RESULTS])
+        with collecting() as raised:
+            raised |= records.of(snakemake.input)
+            job = Job(snakemake.input, snakemake.output, snakemake.threads, receipts, terminal, raised)
+            main(job, **typed_arguments(main, params))
+        records.write(snakemake.output, raised)
+        for warning in job.warnings():
+            print(f"Warning: {warning}")
         receipts.write()
         print(usage_line(time.monotonic() - started))
     except Exception as error:

@@ -8,9 +8,11 @@ from pathlib import Path
 from crownflow.detectors.registry import LEARNED
 from crownflow.files import read_json
 from crownflow.plan.plan import Plan
+from crownflow.runtime.warning_records import WarningRecords
 from crownflow.survey.crs import crs_name
 from crownflow.survey.holes import recorded_holes
 from crownflow.training.stages import LABELS, PSEUDO
+from crownflow.warning import as_lines
 
 _SOURCES = {PSEUDO: "pseudo-labels", LABELS: "your labels"}
 
@@ -37,8 +39,9 @@ def closing(plan: Plan, started: float) -> list[str]:
     """Only of what this run wrote, since a user may ask for any target."""
     results = Path(plan.config.results)
     trees, metrics, report = (results / name for name in ("trees.gpkg", "metrics.json", "report.html"))
+    of_jobs = as_lines(WarningRecords(results).since(started))
     if not report.exists() or report.stat().st_mtime < started:
-        return []
+        return [f"Warning: {warning}" for warning in of_jobs]
     with contextlib.closing(sqlite3.connect(f"{trees.as_uri()}?mode=ro", uri=True)) as database:
         lines = [f"Trees:    {database.execute('SELECT count(*) FROM trees').fetchone()[0]:,} in {trees}"]
     warnings = recorded_holes([source.hole_record for source in plan.survey.sources if source.hole_record])
@@ -46,5 +49,5 @@ def closing(plan: Plan, started: float) -> list[str]:
         scores = read_json(metrics)
         lines.append("Scores:   precision {precision:.2f}, recall {recall:.2f}, F1 {f1:.2f}".format(**scores))
         warnings += scores["warnings"]
-    warnings = list(dict.fromkeys([*plan.warnings, *warnings]))
+    warnings = list(dict.fromkeys([*plan.warnings, *warnings, *of_jobs]))
     return [*lines, *(f"Warning: {warning}" for warning in warnings), f"Report:   {report}"]
