@@ -4,6 +4,7 @@ data: null # the survey's folder; null: the demo
 results: "results" # the output folder
 detector: "auto" # the method; auto picks the best one for the data
 detectors: null # two or more methods to compare, such as maxima,dome
+stand: "mature" # young: find trees from 0.5 m up, with crowns from 0.5 m wide
 labels: null # trees drawn by people, to train on; with an optional `plots` layer
 model: "auto" # auto, shipped, scratch, or an earlier run's model/ folder
 filter: "auto" # the filter for roofs and other non-trees: auto, on or off

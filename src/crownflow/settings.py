@@ -1,6 +1,6 @@
 """The base of a section of settings. Each package declares its own, and `config` gathers them."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -26,7 +26,22 @@ class Section(BaseModel):
         fields = type(self).model_fields
         return {name: value for name, value in self if stage in fields[name].json_schema_extra["stages"]}  # type: ignore[index, operator]
 
+    def for_young_stands(self) -> Self:
+        """With each setting that is at its default, here and in the sections within, at its value for young trees."""
+        changes = {name: value.for_young_stands() for name, value in self if isinstance(value, Section)}
+        for name, field in type(self).model_fields.items():
+            if (young := young_value(field)) is not None and getattr(self, name) == field.default:
+                changes[name] = young
+        return self.model_copy(update=changes)
 
-def setting(default: Any, description: str, stages: str = "training", **limits: Any) -> Any:
-    """`stages` matters for learned methods only: any of labelling, training and inference."""
-    return Field(default, description=description, json_schema_extra={"stages": stages}, **limits)
+
+def young_value(field: Any) -> Any:
+    return field.json_schema_extra["young"]
+
+
+def setting(default: Any, description: str, stages: str = "training", *, young: Any = None, **limits: Any) -> Any:
+    """`stages` matters for learned methods only: any of labelling, training and inference.
+
+    `young` takes the place of the default with `stand: young`.
+    """
+    return Field(default, description=description, json_schema_extra={"stages": stages, "young": young}, **limits)

@@ -17,7 +17,7 @@ from crownflow.settings import Section
 PATH_KEYS = ("data", "results", "reference", "labels", "species", "zones", "pdal_pipeline")
 MODEL_WORDS = ("auto", "shipped", "scratch")
 SHOWN_FIRST = (
-    *("config_version", "data", "results", "detector", "detectors", "labels", "model", "filter", "reference"),
+    *("config_version", "data", "results", "detector", "detectors", "stand", "labels", "model", "filter", "reference"),
     *("inputs", "height", "masks", "fusion"),
 )
 
@@ -74,6 +74,7 @@ def load_config(values: Mapping[str, Any]) -> Config:
         config = Config.model_validate(json.loads(json.dumps(values, default=str)))
     except ValidationError as error:
         raise ConfigError("\n".join(dict.fromkeys(map(_explain, error.errors())))) from None
+    config = config.for_young_stands() if config.stand == "young" else config
     paths = {key: _absolute(value) for key in PATH_KEYS if (value := getattr(config, key))}
     paths |= {} if config.model in MODEL_WORDS else {"model": _absolute(config.model)}
     inputs = {kind: [_absolute(pattern) for pattern in patterns] for kind, patterns in config.inputs.given().items()}

@@ -31,6 +31,9 @@ class Config(DetectorSections, SurveySettings):
     config_version: Literal[1] = setting(1, "format of this file")
     detector: DetectorName = setting("auto", "the method; auto picks the best one for the data")
     detectors: list[str] | None = setting(None, "two or more methods to compare, such as maxima,dome")
+    stand: Literal["mature", "young"] = setting(
+        "mature", "young: find trees from 0.5 m up, with crowns from 0.5 m wide"
+    )
     labels: Text | None = setting(None, "trees drawn by people, to train on; with an optional `plots` layer")
     model: Text = setting("auto", "auto, shipped, scratch, or an earlier run's model/ folder")
     filter: Switch = setting("auto", "the filter for roofs and other non-trees: auto, on or off")

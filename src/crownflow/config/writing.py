@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from crownflow.config.loading import all_settings
-from crownflow.settings import Section
+from crownflow.settings import Section, young_value
 
 _PAGE_HEAD = """# Settings
 
@@ -37,6 +37,8 @@ def settings_page() -> str:
     for key, field in all_settings():
         section, _, name = key.rpartition(".")
         meaning = str(field.description).replace("|", "\\|")
+        if (young := young_value(field)) is not None:
+            meaning += f". With `stand: young`: {young}"
         if isinstance(field.default, Section):
             sections[key] = ["", f"## {key}", "", f"{meaning[0].upper()}{meaning[1:]}.", *_TABLE_HEAD]
         else:

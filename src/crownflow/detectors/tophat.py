@@ -10,9 +10,11 @@ from crownflow.settings import setting
 
 
 class Tophat(Crowns):
-    disc: float = setting(1.5, "m; diameter of the eroding disc (the paper: 5 pixels of 0.3 m)", gt=0, le=10)
+    disc: float = setting(
+        1.5, "m; diameter of the eroding disc (the paper: 5 pixels of 0.3 m)", gt=0, le=10, young=0.75
+    )
     min_rise: float = setting(0.1, "m; least height of a peak above its reconstruction", gt=0)
-    suppression: float = setting(2.0, "m; of two tops nearer than this, the lower goes", ge=0, le=20)
+    suppression: float = setting(2.0, "m; of two tops nearer than this, the lower goes", ge=0, le=20, young=1.0)
 
 
 def _highest_of_each(peaks: np.ndarray, regions: np.ndarray, surface: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ def _pixel(value: float) -> float:
 
 
 class Height(Section):
-    pixel: Annotated[float, AfterValidator(_pixel)] = setting(0.5, "m; of the rasters: 0.25, 0.5 or 1")
+    pixel: Annotated[float, AfterValidator(_pixel)] = setting(0.5, "m; of the rasters: 0.25, 0.5 or 1", young=0.25)
     ground: Literal["auto", "filter"] = setting("auto", "auto: class 2 where a file has it; filter: always find it")
     dsm_ground: Literal["morphological", "mode", "windows"] = setting(
         "morphological", "under a DSM alone: morphological (suits slopes), mode (one level), windows (local modes)"
@@ -30,7 +30,7 @@ class Height(Section):
 
 
 class Masks(Section):
-    min_height: float = setting(2.0, "m; lowest high vegetation (the street-tree paper uses 5)", ge=0)
+    min_height: float = setting(2.0, "m; lowest high vegetation (the street-tree paper uses 5)", ge=0, young=0.4)
     vegetation_threshold: float | None = setting(None, "of NDVI or greenness; null: Otsu's, over the survey")
     shadow_threshold: float | None = setting(None, "of the shadow index, 0 to 1; null: Otsu's, over the survey")
     drop_shadow: bool = setting(False, "leave shaded pixels out of the vegetation, as the street-tree paper does")

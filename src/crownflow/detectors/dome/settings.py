@@ -12,11 +12,15 @@ MAX_REACH = 47.0  # metres; a tile's halo, less rounding to cells
 class Dome(Section):
     layer: Literal["chm", "nhm"] = setting("chm", "chm: the canopy; nhm: roofs too, for the filter (the paper)")
     shape: Literal["quadratic", "gaussian"] = setting("quadratic", "of the dome")
-    min_height: float = setting(3.0, "m; lowest tree", ge=0)
-    smoothing: float = setting(0.75, "m; sigma of the Gaussian under the search for tops (the paper: 0)", ge=0, le=3)
-    window: float = setting(3.0, "m; diameter of the window in which a top is highest", gt=0, le=20)
-    min_radius: float = setting(1.5, "m; of a dome; also how far its centre may lie from its top", gt=0, le=6)
-    max_radius: float = setting(10.0, "m; of a dome", gt=0, le=20)
+    min_height: float = setting(3.0, "m; lowest tree", ge=0, young=0.5)
+    smoothing: float = setting(
+        0.75, "m; sigma of the Gaussian under the search for tops (the paper: 0)", ge=0, le=3, young=0.2
+    )
+    window: float = setting(3.0, "m; diameter of the window in which a top is highest", gt=0, le=20, young=1.5)
+    min_radius: float = setting(
+        1.5, "m; of a dome; also how far its centre may lie from its top", gt=0, le=6, young=0.5
+    )
+    max_radius: float = setting(10.0, "m; of a dome", gt=0, le=20, young=5.0)
     vertical_interval: bool = setting(True, "divide a fit's error by its squared range of heights")
     min_window: float | None = setting(
         0.0, "m; smaller domes are resampled to this radius; null: the median radius (the paper); 0: none", ge=0, le=20

@@ -13,13 +13,17 @@ class Street(NearRoads):
     use_angle: bool = setting(True, "a street tree is in line with two neighbours")
     use_height: bool = setting(True, "a street tree is as tall as those two")
     data_term: Literal["height", "mask"] = setting("height", "what a disc must stand out in (the paper: mask)")
-    min_height: float = setting(2.0, "m; lowest tree (the paper: 5)", ge=0)
-    min_radius: float = setting(1.5, "m; of a crown (the paper: 2)", ge=0.5, le=12)
-    max_radius: float = setting(10.0, "m; of a crown (the paper: 8)", ge=0.5, le=12)
-    annulus: float = setting(2.0, "m; width of the ring that a disc is compared with (the paper: 1)", gt=0, le=5)
+    min_height: float = setting(2.0, "m; lowest tree (the paper: 5)", ge=0, young=0.5)
+    min_radius: float = setting(1.5, "m; of a crown (the paper: 2)", ge=0.5, le=12, young=0.5)
+    max_radius: float = setting(10.0, "m; of a crown (the paper: 8)", ge=0.5, le=12, young=5.0)
+    annulus: float = setting(
+        2.0, "m; width of the ring that a disc is compared with (the paper: 1)", gt=0, le=5, young=0.5
+    )
     min_contrast: float = setting(0.1, "d0; a disc with less contrast is no tree (the paper: 0.2)", gt=0, lt=1)
-    smoothing: float = setting(1.0, "m; sigma of the Gaussian under which treetops are sought", ge=0, le=3)
-    site_spacing: float = setting(1.5, "m; births only at the best cell within this (the paper: 0)", ge=0, le=8)
+    smoothing: float = setting(1.0, "m; sigma of the Gaussian under which treetops are sought", ge=0, le=3, young=0.2)
+    site_spacing: float = setting(
+        1.5, "m; births only at the best cell within this (the paper: 0)", ge=0, le=8, young=0.75
+    )
     neighbourhood: float = setting(40.0, "m; reach for the two trees to line up with (the paper: 25)", gt=0, le=40)
     data_weight: float = setting(1.0, "alpha", gt=0)
     overlap_weight: float = setting(0.5, "beta (the paper: 1)", ge=0)

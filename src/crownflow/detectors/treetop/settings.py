@@ -13,12 +13,12 @@ class Treetop(Learned):
     steps: int | None = setting(None, "of each stage of training; null: by the amount of ground", ge=1, le=1_000_000)
     held_back: float = setting(0.2, "share of the windows or plots kept for early stopping", ge=0, le=0.5)
     threshold: float | None = setting(None, "lowest probability of a treetop pixel; null: 0.5", "inference", ge=0, le=1)
-    min_height: float = setting(3.0, "m; lowest tree", "labelling training inference", ge=0)
+    min_height: float = setting(3.0, "m; lowest tree", "labelling training inference", ge=0, young=0.5)
     teacher: Literal["tophat", "maxima"] = setting("tophat", "draws the pseudo-labels: tophat or maxima", "labelling")
-    disc: float = setting(1.5, "m; diameter of the eroding disc of `tophat`", "labelling", gt=0, le=10)
-    window: float = setting(2.1, "m; diameter of the fixed window of `maxima`", "labelling", gt=0, le=20)
+    disc: float = setting(1.5, "m; diameter of the eroding disc of `tophat`", "labelling", gt=0, le=10, young=0.9)
+    window: float = setting(2.1, "m; diameter of the fixed window of `maxima`", "labelling", gt=0, le=20, young=1.2)
     suppression: float = setting(
-        2.0, "m; of two tops nearer than this, the lower goes", "labelling training inference", ge=0, le=10
+        2.0, "m; of two tops nearer than this, the lower goes", "labelling training inference", ge=0, le=10, young=1.0
     )
     ndvi: bool = setting(True, "read red, NDVI and height where there is NIR; false: always RGB and height")
     relief: float = setting(1.0, "1/m; weight of the height above its surroundings (the paper: 0)", ge=0, le=10)
