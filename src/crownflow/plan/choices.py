@@ -29,6 +29,8 @@ def _best(config: Config, survey: Survey) -> str:
             return "fusion" if "fusion" in held else held[0]
         is_classical_run = any(has_model(folder, name) for name in ("thresholds", "species", "filter"))
         return "maxima" if is_classical_run else "fusion"  # which will say that the folder holds no model
+    if config.stand == "young" and survey.height_kind and not config.labels and config.model != "scratch":
+        return "maxima"  # the shipped networks know only larger crowns
     return "fusion" if survey.colours or config.labels or config.model == "scratch" else "maxima"
 
 
