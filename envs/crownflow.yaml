@@ -15,6 +15,7 @@ dependencies:
       - markupsafe>=2.1
       - numba>=0.61
       - numpy>=2.2
+      - openpyxl>=3.1
       - pandas>=2.2.2
       - pillow>=10
       - pyarrow>=16

@@ -116,7 +116,7 @@ def detect_trees(
             the CRS is not projected, or the array covers more than 16 km².
     """
     able = [name for name, method in CLASSICAL.items() if method.needs == ("height",)]
-    if detector not in able:
+    if (detector := str(detector).lower()) not in able:
         raise ConfigError(
             f"detector={detector!r} cannot work on an array. Use one of {', '.join(able)}, or find_trees."
         )

@@ -56,6 +56,11 @@ class Config(DetectorSections, SurveySettings):
         """The settings of the detector with this name."""
         return getattr(self, DETECTORS[detector].key)
 
+    @field_validator("detector", mode="before")
+    @classmethod
+    def _any_letter_case(cls, value: Any) -> Any:
+        return value.strip().lower() if isinstance(value, str) else value
+
     @field_validator("detectors", mode="before")
     @classmethod
     def _detector_names(cls, value: Any) -> Any:
@@ -63,7 +68,7 @@ class Config(DetectorSections, SurveySettings):
 
 
 def _compared(value: Any) -> list[str]:
-    names = [str(name).strip() for name in (value if isinstance(value, list) else str(value).split(","))]
+    names = [str(name).strip().lower() for name in (value if isinstance(value, list) else str(value).split(","))]
     if unknown := [name for name in names if name not in DETECTORS]:
         raise ValueError(f"{unknown[0]!r} is not a detector; use {', '.join(DETECTORS)}")
     if len(set(names)) < max(2, len(names)):

@@ -70,6 +70,8 @@ def evaluate(
     names = np.array(range(1, len(plots) + 1) if reference.plot_names is None else reference.plot_names).astype(str)
 
     warnings = [*reference.warnings, *_coverage_warnings(found, reference, plots, members)]
+    sides = {"found trees": found, "reference": truth}
+    warnings += [f"In the {name}, {trees.height_note}" for name, trees in sides.items() if trees.height_note]
     if settings.match == "auto" and rule == "crown":
         warnings.append("The found trees have no crowns, so a tree counts where its point lies in a reference crown.")
     metrics = {

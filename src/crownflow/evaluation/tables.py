@@ -11,10 +11,9 @@ import shapely
 from crownflow.geometry.grid import Bounds
 from crownflow.inventory.table import Trees
 from crownflow.survey.vectors.annotations import all_polygons, centres
+from crownflow.survey.vectors.sizes import crown_diameters, tree_heights
 
 ID_COLUMNS = ("tree_id", "treeid", "id")
-HEIGHT_COLUMNS = ("height_m", "height", "z")
-DIAMETER_COLUMNS = ("crown_diameter_m", "crown_diameter")
 SCORE_COLUMNS = ("score", "confidence")
 
 
@@ -29,6 +28,7 @@ class TreeMap:
     diameter: np.ndarray
     score: np.ndarray
     extent: Bounds | None = None  # of the whole map, where this is a part of it
+    height_note: str | None = None  # what had to be assumed
 
     def __len__(self) -> int:
         return len(self.points)
@@ -39,14 +39,15 @@ class TreeMap:
         geometry = table.geometry.to_numpy()
         if crowns is None and all_polygons(geometry):
             crowns = geometry
-        ids = column(table, ID_COLUMNS)
+        ids, (heights, note) = column(table, ID_COLUMNS), tree_heights(table)
         return cls(
             centres(geometry),
             crowns,
             np.arange(1, len(table) + 1) if ids is None else ids.to_numpy(),
-            _positive(_numbers(table, HEIGHT_COLUMNS)),
-            _positive(_numbers(table, DIAMETER_COLUMNS)),
+            heights,
+            crown_diameters(table),
             _numbers(table, SCORE_COLUMNS),
+            height_note=note,
         )
 
     @classmethod
@@ -67,8 +68,3 @@ def _numbers(table: gpd.GeoDataFrame, names: tuple[str, ...]) -> np.ndarray:
         return np.full(len(table), np.nan)
     numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
     return np.where(np.isfinite(numbers), numbers, np.nan)
-
-
-def _positive(values: np.ndarray) -> np.ndarray:
-    """Inventories write 0 or -9999 for a size that nobody measured."""
-    return np.where(values > 0, values, np.nan)

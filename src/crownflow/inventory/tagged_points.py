@@ -15,7 +15,7 @@ from crownflow.geometry.tiling import Tile
 from crownflow.inventory.nearby import NearbyTrees, crown_cells
 from crownflow.layers.store import Layers
 from crownflow.survey.frame import Frame
-from crownflow.survey.lidar.chunks import CHUNK_BYTES, CHUNK_POINTS, damaged_lidar
+from crownflow.survey.lidar.chunks import CHUNK_BYTES, CHUNK_POINTS, damaged_lidar, open_cloud
 from crownflow.survey.lidar.points import HIGH_NOISE, LOW_NOISE
 from crownflow.survey.source import Source
 
@@ -85,7 +85,7 @@ def tag_points(source: Source, frame: Frame, lookup: Lookup, target: PathLike) -
     """Each record is copied byte for byte, in its order, with the id after it."""
     backend = laspy.LazBackend.Lazrs  # one thread: the scheduler shares out the cores
     with damaged_lidar(source.path):
-        reader = laspy.open(source.path, laz_backend=backend)
+        reader = open_cloud(source.path, laz_backend=backend)
     with reader, atomic(target) as draft:
         header, size = _with_tree_id(reader.header), reader.header.point_format.size
         with laspy.open(draft, "w", header=header, laz_backend=backend, encoding_errors="ignore") as writer:

@@ -1,6 +1,7 @@
 """How large a survey may be. Each limit lies well above real use, so that passing it means a wrong header."""
 
 from collections.abc import Iterable
+from pathlib import Path
 
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
@@ -15,6 +16,10 @@ MAX_RASTER_SIDE = 500_000  # metres, of one file or VRT
 MAX_PIXELS = 10**12  # in one band of one file or VRT
 MAX_FEATURES = 50 * 10**6  # in one file
 MAX_TILES = 100_000
+MAX_ARCHIVE_FILES = 100_000
+MAX_ARCHIVE_BYTES = 500 * 10**9  # unpacked
+MAX_PACKING, SMALL_ARCHIVE = 200, 10**9  # an archive that unpacks to more bytes than these may grow only so many times
+MAX_WORKBOOK_BYTES = 2 * 10**9  # unpacked
 
 
 def check_count(path: PathLike, count: int, limit: int, things: str) -> None:
@@ -22,6 +27,21 @@ def check_count(path: PathLike, count: int, limit: int, things: str) -> None:
         raise SurveyError(
             f"{path}: its header claims {count:,} {things}, and the limit for a file is {limit:,}. "
             "Export the file again, or split it."
+        )
+
+
+def room_for(archive: PathLike) -> int:
+    """The bytes to which an archive may unpack, with all archives inside it."""
+    return min(MAX_ARCHIVE_BYTES, max(SMALL_ARCHIVE, MAX_PACKING * Path(archive).stat().st_size))
+
+
+def check_archive(archive: PathLike, sizes: list[int]) -> None:
+    """`sizes` are the bytes of each file in it."""
+    if len(sizes) > MAX_ARCHIVE_FILES or sum(sizes) > room_for(archive):
+        raise SurveyError(
+            f"{archive}: it unpacks to at least {len(sizes):,} files and {sum(sizes) / 1e9:,.1f} GB, and the limits "
+            f"for an archive of its size are {MAX_ARCHIVE_FILES:,} files and {room_for(archive) / 1e9:,.1f} GB. "
+            "If you trust it, unpack it yourself."
         )
 
 

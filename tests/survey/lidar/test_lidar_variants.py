@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import rasterio
 from lidar_variants import (
+    COUNT,
+    LEGACY_COUNT,
     MAX_X,
     MIN_X,
     SCENE,
@@ -22,6 +24,7 @@ from crownflow.demo.scene import CRS
 from crownflow.errors import SurveyError
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.survey import header_cache
+from crownflow.survey.lidar.chunks import read_chunks
 from crownflow.survey.lidar.points import read_points
 
 FORMS = [
@@ -200,3 +203,15 @@ def test_points_outside_the_bounds_stop_the_job_until_they_are_measured(tmp_path
         with pytest.raises(SurveyError, match=r"a\.laz: \d+ of its points lie outside.*`measure_lidar`"):
             layers_of(tmp_path, skip_damaged=skip)
     assert agreement(trees_of(tmp_path, measure_lidar="a.laz"), clean, height=0.01) == 1
+
+
+@pytest.mark.parametrize("name", ["a.las", "a.laz"])
+@pytest.mark.parametrize("point_format", [1, 6])
+@pytest.mark.parametrize(("legacy", "extended"), [(3000, 0), (3000, 10**12), (3000, 2990), (2**32 - 1, 3000)])
+def test_of_two_point_counts_the_true_one_is_used(tmp_path, name, point_format, legacy, extended):
+    path = write(tmp_path / name, cloud()[:3000], point_format=point_format)
+    patch(patch(path, LEGACY_COUNT, "<I", legacy), COUNT, "<Q", extended)
+    assert sum(map(len, read_chunks(path))) == 3000
+    survey = survey_of(tmp_path)
+    assert survey.sources[0].count == 3000
+    assert any("counts in its header disagree" in note for note in survey.notes) == bool(extended)

@@ -3,12 +3,15 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import laspy
 import numpy as np
 
 from crownflow.errors import CrownflowError, SurveyError
 from crownflow.files import PathLike
+from crownflow.survey.lidar.layout import read_layout
 
 CHUNK_POINTS, CHUNK_BYTES = 500_000, 64 << 20
 MAX_RUBBISH = 100  # points that are all zeros, or of impossible height; LAZ has no checksum to tell damage by
@@ -40,11 +43,20 @@ def _backends(threads: int) -> list[laspy.LazBackend]:
     return [laspy.LazBackend.LazrsParallel, laspy.LazBackend.Lazrs]
 
 
+def open_cloud(path: PathLike, **options: Any) -> laspy.LasReader:
+    """With the true count of points: laspy looks at only one of the two in a LAS 1.4 header."""
+    with Path(path).open("rb") as file:
+        count = read_layout(file).count
+    reader = laspy.open(path, **options)
+    reader.header.point_count = count
+    return reader
+
+
 def read_chunks(path: PathLike, threads: int = 1) -> Iterator[laspy.ScaleAwarePointRecord]:
     """Every point of a file, as it is stored."""
     # The records at the end may hold gigabytes of waveforms.
     options = {"laz_backend": _backends(threads), "decompression_selection": _NEEDED, "read_evlrs": False}
-    with damaged_lidar(path), laspy.open(path, **options) as reader:
+    with damaged_lidar(path), open_cloud(path, **options) as reader:
         count = rubbish = 0
         # A stray height that the header knows of was written on purpose.
         low, high = np.fmin(reader.header.mins[2] - 1, LOWEST_Z), np.fmax(reader.header.maxs[2] + 1, HIGHEST_Z)

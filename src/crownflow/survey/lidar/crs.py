@@ -73,7 +73,7 @@ def stated_crs(layout: Layout) -> Stated:
     z_units = [unit for unit in (wkt_unit, keys_unit) if unit]
     if z_units and math.isclose(z_units[0], z_units[-1], rel_tol=1e-4):
         z_units = z_units[:1]
-    if wkt and keys and not _agree(wkt, keys, layout.sample[0]):
+    if wkt and keys and not _agree(wkt, keys, layout.sample[0, :2]):
         conflict = f"Its WKT says {crs_name(wkt)} and its GeoKeys say {crs_name(keys)}."
         if layout.prefers_wkt:
             return Stated(wkt, z_units, [f"{conflict} The WKT was used, as the header asks."])

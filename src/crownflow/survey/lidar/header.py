@@ -49,8 +49,10 @@ def read_lidar_header(path: Path, *, measure: bool = False, asked: bool = False)
         if layout.count == 0:
             return Header(None)
         crs, z_units, notes = stated_crs(layout)
+    if layout.counts_disagree:
+        notes.append("The two point counts in its header disagree. The one that fits its content was used.")
     claimed, unit = Bounds(*layout.bounds), rough_unit(crs)
-    if unit == DEGREE and (abs(layout.sample) > (360, 90)).any(axis=1).all():
+    if unit == DEGREE and (abs(layout.sample[:, :2]) > (360, 90)).any(axis=1).all():
         raise SurveyError(
             f"{path}: it states longitude and latitude, but its numbers are not. Assign it the right CRS."
         )
@@ -61,7 +63,7 @@ def read_lidar_header(path: Path, *, measure: bool = False, asked: bool = False)
         )
     header = Header(claimed, crs, z_units[0] if z_units else None, layout.count, notes=notes)
     header = replace(header, z_disputed=len(z_units) > 1)
-    valid = np.isfinite(claimed).all() and claimed.buffer(BOUNDS_TOLERANCE / unit).holds(*layout.sample.T).all()
+    valid = np.isfinite(claimed).all() and claimed.buffer(BOUNDS_TOLERANCE / unit).holds(*layout.sample.T[:2]).all()
     side = _side(claimed, unit)
     if valid and side > MAX_LIDAR_SIDE and layout.count > QUICK_POINTS and not asked:
         return header

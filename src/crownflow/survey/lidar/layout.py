@@ -5,8 +5,9 @@ The decoders trust every count and length that they read, and would allocate gig
 
 import os
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import lazrs
 import numpy as np
@@ -19,6 +20,8 @@ MAX_HEADER_BYTES = 64 << 20
 MAX_RECORD_BYTES = 1 << 20  # of a CRS
 MAX_CHUNKS = 4 << 20
 SAMPLE_POINTS = 16
+PADDING = 4096  # bytes that some writers add after the points
+UNCHUNKED, LAYERED = 1, 3  # LASzip's compressors
 Records = dict[tuple[str, int], bytes]
 
 
@@ -29,7 +32,16 @@ class Layout:
     prefers_wkt: bool
     scales: np.ndarray
     bounds: tuple[float, float, float, float]  # as the header claims
-    sample: np.ndarray  # (point, 2) coordinates from all over the file
+    sample: np.ndarray  # (point, 3) coordinates from all over the file
+    counts_disagree: bool = False  # the two of a LAS 1.4 header
+
+
+class _Held(NamedTuple):
+    """What the size of a file, or its table of chunks, says of its points."""
+
+    least: int
+    most: int
+    starts: Sequence[int]  # where points lie that are not compressed
 
 
 def _require(condition: bool, fault: str) -> None:
@@ -59,10 +71,10 @@ def _records(file: BinaryIO, start: int, end: int, count: int, form: str) -> Rec
     return found
 
 
-def _chunk_starts(file: BinaryIO, start: int, size: int, count: int, laszip: bytes) -> list[int]:
+def _held_in_chunks(file: BinaryIO, start: int, size: int, laszip: bytes) -> _Held:
     """Each chunk of a LAZ file begins with one point that is not compressed."""
-    if laszip[0] == 1:  # the first LASzip wrote one stream, without a table
-        return [start] if count else []
+    if laszip[0] == UNCHUNKED:  # the first LASzip wrote one stream, without a table
+        return _Held(0, MAX_POINTS, [start])
     (table,) = _unpack(file, start, "<q")
     if table == -1:  # written to a stream
         (table,) = _unpack(file, size - 8, "<q")
@@ -73,13 +85,23 @@ def _chunk_starts(file: BinaryIO, start: int, size: int, count: int, laszip: byt
     chunks = np.array(lazrs.read_chunk_table(file, description), np.float64).reshape(-1, 2)
     points, lengths = chunks[chunks[:, 1] > description.item_size()].T
     _require(lengths.sum() <= table - start, "its table of chunks is broken")
-    least = points.sum() if description.uses_variable_size_chunks() else points[1:].sum() + bool(len(points))
-    _require(least <= count <= points.sum(), f"its header claims {count:,} points, which is not what it holds")
-    return (
-        (start + 8 + np.cumsum(chunks[:, 1]) - chunks[:, 1])[chunks[:, 1] > description.item_size()]
-        .astype(int)
-        .tolist()
-    )
+    starts = (start + 8 + np.cumsum(chunks[:, 1]) - chunks[:, 1])[chunks[:, 1] > description.item_size()]
+    least = most = int(points.sum())
+    if len(points) and not description.uses_variable_size_chunks():
+        least = int(points[1:].sum()) + 1
+        if laszip[0] == LAYERED:  # each chunk states its count
+            (last,) = _unpack(file, int(starts[-1]) + description.item_size(), "<I")
+            most = min(most, least - 1 + last)
+    return _Held(least, most, starts.astype(int).tolist())
+
+
+def _true_count(legacy: int, extended: int, held: _Held) -> int:
+    """Of two counts that disagree, the legacy one holds, as in LAStools, unless the content favours the other."""
+    stated = [count for count in (legacy, extended) if count] or [0]
+    possible = [count for count in stated if held.least <= count <= held.most]
+    about = "" if held.least == held.most else "up to "
+    _require(bool(possible), f"its header claims {stated[0]:,} points, and it holds {about}{held.most:,}")
+    return held.most if held.most in possible else possible[0]
 
 
 def read_layout(file: BinaryIO) -> Layout:
@@ -87,28 +109,29 @@ def read_layout(file: BinaryIO) -> Layout:
     size = os.fstat(file.fileno()).st_size
     signature, encoding, minor = _unpack(file, 0, "<4s2xH17xB")
     _require(signature == b"LASF", "it is not a LAS or LAZ file")
-    header_size, start, vlrs, point_format, point_size, count = _unpack(file, 94, "<HIIBHI")
+    header_size, start, vlrs, point_format, point_size, legacy = _unpack(file, 94, "<HIIBHI")
     *scaling, right, left, top, bottom = _unpack(file, 131, "<10d")
     scales, offsets = np.reshape(scaling, (2, 3))
     _require(bool(np.isfinite(scaling).all() and scales.all()), "its scales or offsets are not valid")
     _require(header_size <= start <= min(size, MAX_HEADER_BYTES) and point_size >= 20, "its header is not valid")
     records = _records(file, header_size, start, vlrs, "<2x16sHH32x")
     ends = [size, *(_unpack(file, 227, "<Q") if minor >= 3 and header_size >= 235 else ())]
+    extended = 0
     if minor >= 4:
-        first, evlrs, count = _unpack(file, 235, "<QIQ")
+        first, evlrs, extended = _unpack(file, 235, "<QIQ")
         records = (_records(file, first, size, evlrs, "<2x16sHQ32x") if evlrs else {}) | records
         ends.append(first if evlrs else size)
-    check_count(file.name, count, MAX_POINTS, "points")
-    starts: list[int] | range
+    stated = {legacy, extended} - {0}
+    check_count(file.name, min(stated, default=0), MAX_POINTS, "points")
     if point_format & 0x80:
         _require(LASZIP in records, "its LASzip record is missing")
-        starts = _chunk_starts(file, start, size, count, records[LASZIP]) if count or size > start + 64 else []
+        held = _held_in_chunks(file, start, size, records[LASZIP]) if stated or size > start + 64 else _Held(0, 0, [])
     else:
-        held = (min(end for end in ends if end >= start) - start) // point_size
-        # Some writers pad the file, but a count that was never filled in would lose points in silence.
-        padding = 4096 // point_size if count else 0
-        _require(0 <= held - count <= padding, f"its header claims {count:,} points, and it holds {held:,}")
-        starts = range(start, start + count * point_size, point_size)
-    sample = np.reshape([_unpack(file, at, "<ii") for at in starts[:: len(starts) // SAMPLE_POINTS + 1]], (-1, 2))
-    bounds = left, bottom, right, top
-    return Layout(count, records, minor >= 4 and bool(encoding & 16), scales, bounds, sample * scales[:2] + offsets[:2])
+        room = (min(end for end in ends if end >= start) - start) // point_size
+        # A count that was never filled in would lose points in silence, so it gets no allowance for padding.
+        least = room - PADDING // point_size if stated else room
+        held = _Held(least, room, range(start, start + room * point_size, point_size))
+    starts = held.starts[: (count := _true_count(legacy, extended, held))]
+    sample = np.reshape([_unpack(file, at, "<3i") for at in starts[:: len(starts) // SAMPLE_POINTS + 1]], (-1, 3))
+    prefers_wkt, bounds = minor >= 4 and bool(encoding & 16), (left, bottom, right, top)
+    return Layout(count, records, prefers_wkt, scales, bounds, sample * scales + offsets, len(stated) > 1)

@@ -7,10 +7,13 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from crownflow.errors import SurveyError
+from crownflow.survey.rasters.containment import check_raster
 
 _SNIFF_BYTES = 1024  # GDAL knows a VRT by this much of its content, whatever its name
 _FILE_KEYS = ("sourcefilename", "sourcedataset")
-_HIDDEN_READERS = ("geoloctransformer", "rpctransformer", "processingsteps", "pixelfunctioncode")
+_HIDDEN_READERS = ("geoloctransformer", "rpctransformer", "processingsteps", "pixelfunctioncode", "verticalshiftgrids")
+_CRS_KEYS = ("srs", "sourcesrs", "targetsrs")
+_CRS_ELSEWHERE = re.compile(r"\s*(ESRI::|DICT:|[./\\]|\w+://(?!(www\.)?opengis\.net/def/crs/))", re.IGNORECASE)
 _CONNECTION = re.compile(r"/vsi|[\\/]{2}|\w{2,}:|.*(://|<)", re.DOTALL)
 _NO_RASTERS = (".las", ".laz", ".copc")  # there may be very many
 _REMEDY = "Copy the rasters into the survey, and build the VRT from those with gdalbuildvrt."
@@ -41,6 +44,10 @@ def _named_sources(path: Path, _version: str) -> tuple[Path, ...]:
         attributes = {key.lower(): value for key, value in element.attrib.items()}
         if tag in _HIDDEN_READERS:
             raise SurveyError(f"{path}: this VRT computes its pixels ({element.tag}). Export it as GeoTIFF.")
+        if tag in _CRS_KEYS and _CRS_ELSEWHERE.match(element.text or ""):
+            raise SurveyError(f"{path}: this VRT takes its CRS from a link or a file. Give it a code or WKT.")
+        if attributes.get("key", "").upper() in ("ROOT_PATH", "OVERVIEW_FILE"):
+            raise SurveyError(f"{path}: this VRT sets {attributes['key']}, which leads to other files. {_REMEDY}")
         names = [(attributes[key], False) for key in _FILE_KEYS if key in attributes]
         if tag in _FILE_KEYS:
             names.append(((element.text or "").strip(), attributes.get("relativetovrt", "0") != "0"))
@@ -64,6 +71,7 @@ def vrt_sources(path: Path) -> list[Path]:
             if not (version := _version(source)):
                 raise SurveyError(f"{parent}: this VRT names {source}, which is missing. {_REMEDY}")
             if (real := source.resolve()) not in found:
+                check_raster(source)
                 found[real] = source
                 waiting.append((source, version))
     return list(found.values())

@@ -17,8 +17,10 @@ from rasterio.windows import Window
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
 from crownflow.geometry.grid import Bounds
+from crownflow.survey.offline import NO_NETWORK
 from crownflow.survey.rasters.bands import UNNAMED, colour_named
 from crownflow.survey.rasters.companions import side_file, vrt_sources
+from crownflow.survey.rasters.containment import check_raster, refuse_overview_file, side_rasters
 from crownflow.survey.rasters.sample import (
     coloured,
     heights_of,
@@ -43,7 +45,7 @@ DRIVERS = ["GTiff", "VRT", "JP2OpenJPEG", "AAIGrid", "HFA", "PNG", "JPEG", "ENVI
 _OPTIONS = {
     "GDAL_CACHEMAX": 128,
     "GTIFF_REPORT_COMPD_CS": "YES",
-    "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
+    **NO_NETWORK,
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # a JPEG that is cut off would otherwise end in grey
 }
 
@@ -51,9 +53,11 @@ _OPTIONS = {
 @contextmanager
 def open_raster(path: PathLike, **options: int) -> Iterator[rasterio.DatasetReader]:
     vrt_sources(Path(path))  # refuses remote ones
+    check_raster(Path(path))
     try:
         with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning), rasterio.Env(**_OPTIONS):
             with rasterio.DatasetReader(Path(path).absolute(), driver=DRIVERS, **options) as raster:
+                refuse_overview_file(Path(path), raster.tags(ns="OVERVIEWS"))
                 yield raster
     except RasterioError as error:
         raise SurveyError(
@@ -145,8 +149,11 @@ def _crs_text(path: Path, raster: rasterio.DatasetReader) -> str | None:
 def read_raster_header(path: Path, kind: str = "imagery") -> Header:
     from crownflow.survey.crs import split_crs
 
-    for source in vrt_sources(path):
-        with open_raster(source):  # GDAL would open it with any driver
+    check_raster(path)
+    sources = vrt_sources(path)
+    sides = [side for raster in (path, *sources) for side in side_rasters(raster) if side.is_file()]
+    for other in [*sources, *(side for side in sides if side.stat().st_size)]:
+        with open_raster(other):  # GDAL would open it with any driver
             pass
     with open_raster(path) as raster:
         if not raster.count:

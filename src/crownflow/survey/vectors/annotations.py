@@ -14,6 +14,7 @@ from crownflow.geometry.grid import Bounds
 from crownflow.survey.crs import choose_frame, crs_name, split_crs
 from crownflow.survey.discovery import TABLE_SUFFIXES
 from crownflow.survey.frame import Frame
+from crownflow.survey.vectors.gpx import read_waypoints
 from crownflow.survey.vectors.hints import NO_HINTS, Hints
 from crownflow.survey.vectors.reading import in_frame, layer_names, pick_layer, read_table, tidy
 from crownflow.survey.vectors.tree_lists import read_tree_list
@@ -129,11 +130,13 @@ def place(table: gpd.GeoDataFrame, frame: Frame, path: PathLike, crs: str | None
 
 
 def is_list(path: PathLike) -> bool:
-    """Whether it is CSV or Pascal VOC, and so has no layers."""
+    """Whether it is CSV, a workbook, GPX or Pascal VOC, and so has no layers."""
     return Path(path).suffix.lower() in (*TABLE_SUFFIXES, ".txt", ".xml") or Path(path).is_dir()
 
 
 def _read_list(path: Path, hints: Hints) -> FileLayers:
+    if path.suffix.lower() == ".gpx":
+        return FileLayers(_as_trees(read_waypoints(path), path, path.stem), None, [])
     if path.is_dir() or path.suffix.lower() == ".xml":
         from crownflow.survey.vectors.pascal_voc import read_voc
 

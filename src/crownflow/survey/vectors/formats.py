@@ -1,10 +1,13 @@
 """What single vector formats need beyond GDAL's defaults: archives, code pages and GeoParquet."""
 
+import gzip
 import json
+import tempfile
 import warnings
 import zipfile
-from contextlib import suppress
-from functools import lru_cache
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache, partial
 from pathlib import Path, PurePosixPath
 
 import geopandas as gpd
@@ -14,6 +17,9 @@ import pyogrio
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
 from crownflow.survey.discovery import PARQUET_SUFFIXES, VECTOR_SUFFIXES, visible
+from crownflow.survey.limits import check_archive
+from crownflow.survey.offline import NO_NETWORK
+from crownflow.survey.vectors.containment import SQLITE, check_database, check_schema, driver_prefix
 from crownflow.text import decode
 
 # Reading leaves no index beside a file, and fetches no schema.
@@ -21,22 +27,63 @@ pyogrio.set_gdal_config_options({"CPL_VSIL_GZIP_WRITE_PROPERTIES": False, "GML_D
 warnings.filterwarnings("ignore", "GFS file saving asked", RuntimeWarning)
 
 
+@contextmanager
+def offline() -> Iterator[None]:
+    """Only while Crownflow reads, since a program that calls it may want the network for its own files."""
+    before = {name: pyogrio.get_gdal_config_option(name) for name in NO_NETWORK}
+    pyogrio.set_gdal_config_options(NO_NETWORK)
+    try:
+        yield
+    finally:
+        pyogrio.set_gdal_config_options(before)
+
+
 def gdal_name(path: PathLike) -> str:
-    """The name under which GDAL reads this very file, and writes nothing beside it."""
+    """The name under which GDAL reads this very file and no other, and writes nothing beside it."""
     path = Path(path).absolute()
+    return _checked_name(path, path.stat().st_mtime_ns, path.stat().st_size)
+
+
+@lru_cache(maxsize=256)
+def _checked_name(path: Path, *_version: int) -> str:
     suffix = path.suffix.lower()
     if suffix == ".zip":
-        return "/".join(["/vsizip", str(path), *_member(path).parts])
+        return _name_in_archive(path)
     if suffix == ".gz":
-        return f"/vsigzip/{path}"
+        return driver_prefix(path, Path(path.stem).suffix.lower(), partial(gzip.open, path)) + f"/vsigzip/{path}"  # type: ignore[arg-type]
+    if path.is_dir():
+        if suffix != ".gdb" and not any(file.suffix.lower() == ".shp" for file in path.iterdir()):
+            raise ValueError("it is a folder")
+        return str(path)
+    prefix = driver_prefix(path, suffix, partial(path.open, "rb"))
+    with path.open("rb") as file:
+        if file.read(len(SQLITE)) == SQLITE:
+            check_database(path, path)
+    if suffix == ".gml" and (schema := path.with_suffix(".xsd")).is_file():
+        check_schema(path, schema.read_bytes())
     # pyogrio would cut the path at these marks, as if it were a URL. The GML driver would save a schema.
-    return f"/vsisubfile/0,{path}" if suffix == ".gml" or set("!;?") & set(str(path)) else str(path)
+    return prefix + (f"/vsisubfile/0,{path}" if suffix == ".gml" or set("!;?") & set(str(path)) else str(path))
 
 
-def _member(archive: Path) -> PurePosixPath:
+def _name_in_archive(path: Path) -> str:
+    with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as folder:
+        check_archive(path, [member.file_size for member in archive.infolist()])
+        if len(set(archive.namelist())) < len(archive.namelist()):
+            raise ValueError("it holds two files of one name")
+        member, prefix = _member(path, archive.namelist()), ""
+        for name in archive.namelist():
+            if name.lower().endswith(".xsd"):
+                check_schema(path, archive.read(name))
+            if PurePosixPath(name) == member and not name.endswith("/"):
+                prefix = driver_prefix(path, member.suffix.lower(), partial(archive.open, name))
+                if archive.open(name).read(len(SQLITE)) == SQLITE:
+                    check_database(path, Path(archive.extract(name, folder)))
+    return prefix + "/".join(["/vsizip", str(path), *member.parts])
+
+
+def _member(archive: Path, names: list[str]) -> PurePosixPath:
     """The one vector file in an archive, or the one folder of Shapefiles, which are then its layers."""
-    with zipfile.ZipFile(archive) as opened:
-        members = [PurePosixPath(name) for name in opened.namelist() if name.lower().endswith(VECTOR_SUFFIXES)]
+    members = [PurePosixPath(name) for name in names if name.lower().endswith(VECTOR_SUFFIXES)]
     members = [member for member in members if all(map(visible, member.parts))]
     members = [member for member in members if member.suffix.lower() == ".shp"] or members
     if len(members) == 1:

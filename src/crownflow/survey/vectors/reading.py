@@ -1,6 +1,8 @@
 """Reading footprints, roads and other vector files into the survey's frame."""
 
+import sqlite3
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -20,8 +22,17 @@ from crownflow.survey.crs import split_crs
 from crownflow.survey.discovery import OSM_SUFFIXES
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Header, Source
-from crownflow.survey.vectors.formats import gdal_name, is_parquet, mend_code_page, parquet_layers, read_parquet_layer
+from crownflow.survey.vectors.formats import (
+    gdal_name,
+    is_parquet,
+    mend_code_page,
+    offline,
+    parquet_layers,
+    read_parquet_layer,
+)
 from crownflow.text import LEGACY_NOTE
+
+_UNPACKING_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, sqlite3.Error)
 
 
 @contextmanager
@@ -29,10 +40,11 @@ def _damaged(path: PathLike) -> Iterator[None]:
     if not Path(path).exists():
         raise SurveyError(f"{path}: no such file. Correct the path.")
     try:
-        yield
+        with offline():
+            yield
     except UnicodeDecodeError as error:
         raise SurveyError(f"{path}: its text is not in the encoding that it states. Save it as UTF-8.") from error
-    except (DataSourceError, DataLayerError, GEOSException, zipfile.BadZipFile, OSError, ValueError) as error:
+    except (DataSourceError, DataLayerError, GEOSException, OSError, ValueError, *_UNPACKING_ERRORS) as error:
         raise SurveyError(
             f"{path}: cannot read it as a vector file ({error}). Export it again as a GeoPackage."
         ) from error
@@ -106,9 +118,8 @@ def _is_osm(path: PathLike) -> bool:
 @lru_cache(maxsize=2)
 def _osm_roads(path: str, version: str) -> gpd.GeoDataFrame:
     """An extract has no index, so a job reads its roads once for each version of the file."""
-    name = gdal_name(path)
     with _damaged(path):
-        return pyogrio.read_dataframe(name, layer="lines", columns=["highway"], where="highway IS NOT NULL")
+        return pyogrio.read_dataframe(gdal_name(path), layer="lines", columns=["highway"], where="highway IS NOT NULL")
 
 
 def read_vector_header(path: Path, kind: str) -> Header:

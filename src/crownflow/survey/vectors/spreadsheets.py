@@ -52,7 +52,6 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool], wanted: str) 
         raise SurveyError(f"{path}: no row names the position columns; it begins with {first!r}. Name them {wanted}.")
     delimiter, line, header = found
     body = io.StringIO(text, newline=None).readlines()[line:]
-    width = max(index for index, name in enumerate(header, 1) if name)
     rows, skipped = {}, line
     try:
         for number, cells in _rows(re.sub(r'" +(?=[,;\t|]|$)', '"', "".join(body), flags=re.M), delimiter, strict=True):
@@ -62,12 +61,22 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool], wanted: str) 
                     f"{path}, line {line}: it has {len(cells)} cells under {len(header)} column names. "
                     f"Put quotes around values that contain {delimiter!r}."
                 )
-            if any(cells) and cells != header and not (cells[0].startswith("#") and not any(cells[1:])):
-                rows[line] = (cells + [""] * width)[:width]
+            rows[line] = cells
     except csv.Error as error:
         raise SurveyError(f"{path}, after line {line}: a quote is misplaced ({error}). Save it again as CSV.") from None
-    table = pd.DataFrame(list(rows.values()), list(rows), header[:width], dtype="string")
-    return table.loc[:, table.columns != ""], [f"{path.name}: {LEGACY_NOTE}"] if guessed else []
+    return as_sheet(header, rows), [f"{path.name}: {LEGACY_NOTE}"] if guessed else []
+
+
+def as_sheet(header: list[str], rows: dict[int, list[str]]) -> pd.DataFrame:
+    """Without empty rows, comments, repeated headers and unnamed columns. `rows` are by line number."""
+    width = max(index for index, name in enumerate(header, 1) if name)
+    kept = {
+        line: (cells + [""] * width)[:width]
+        for line, cells in rows.items()
+        if any(cells) and cells != header and not (cells[0].startswith("#") and not any(cells[1:]))
+    }
+    table = pd.DataFrame(list(kept.values()), list(kept), header[:width], dtype="string")
+    return table.loc[:, table.columns != ""]
 
 
 def without_totals(sheet: pd.DataFrame) -> pd.DataFrame:

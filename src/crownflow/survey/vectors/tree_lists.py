@@ -1,4 +1,4 @@
-"""Trees in a CSV file: an inventory with map coordinates, or DeepForest's labels in pixels."""
+"""Trees in a CSV file or a workbook: an inventory with map coordinates, or DeepForest's labels in pixels."""
 
 from pathlib import Path
 
@@ -8,7 +8,9 @@ import pandas as pd
 import shapely
 
 from crownflow.errors import SurveyError
+from crownflow.survey.discovery import WORKBOOK_SUFFIXES
 from crownflow.survey.vectors.spreadsheets import is_unknown, key, numbers, read_sheet, typed, without_totals
+from crownflow.survey.vectors.workbooks import read_workbook
 
 LON_LAT = [(lon, lat) for lon in ("longitude", "lon", "long", "lng") for lat in ("latitude", "lat")]
 LON_LAT += [("decimallongitude", "decimallatitude"), ("longitud", "latitud"), ("längengrad", "breitengrad")]
@@ -49,7 +51,8 @@ def _shapes(path: Path, cells: pd.DataFrame) -> np.ndarray:
 
 def read_tree_list(path: Path) -> tuple[gpd.GeoDataFrame, pd.Series | None, list[str]]:
     """The rows, some without geometry; the image of each, if they are in pixels; and notes."""
-    sheet, notes = read_sheet(path, lambda cells: bool(_layouts(cells)), WANTED)
+    read = read_workbook if path.suffix.lower() in WORKBOOK_SUFFIXES else read_sheet
+    sheet, notes = read(path, lambda cells: bool(_layouts(cells)), WANTED)
     if len(sheet) > len(rows := without_totals(sheet)):
         notes.append(f"{path.name}: line {sheet.index[len(rows)]} was taken for a total, and left out.")
     sheet, keys = rows, list(map(key, sheet.columns))
