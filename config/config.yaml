@@ -9,11 +9,13 @@ labels: null # trees drawn by people, to train on; with an optional `plots` laye
 model: "auto" # auto, shipped, scratch, or an earlier run's model/ folder
 filter: "auto" # the filter for roofs and other non-trees: auto, on or off
 reference: null # trees to score against; null: reference.* in the survey
-crs: null # for files that state none and have no neighbour to take it from
+crs: null # for files that state none and have no neighbour to take it from; or local
+pixel_size: null # m; of photos that have no position, which then lie in a local grid
 z_unit: null # m, cm, ft or us-ft, for heights whose file states none; units by glob overrule the files
 measure_lidar: null # names or globs of LiDAR files whose header has wrong bounds
 skip_damaged: false # go on without damaged files, and list the holes in the report
 bands: null # band order such as nir,red,green, or orders by glob
+brighten: true # make dark images, such as linear reflectance, look like ordinary photos
 wavelengths: null # nm; of a cube's bands, if it states none
 tile_size: 1000 # m; side of a tile
 match_distance: 6.0 # m; a point counts as found within this

@@ -39,6 +39,7 @@ rule report:
             detector=plan.detector,
             settings=settings,
             warnings=plan.warnings,
+            remarks=plan.survey.remarks,
             height_kind=plan.survey.height_kind,
             steps=optional_steps(),
             hole_records=HOLE_RECORDS,

@@ -20,13 +20,20 @@ def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("crownflow-cp1252", _as_cp1252)
 
 
+def encoding_of(start: bytes) -> str:
+    """Going by a file's first bytes. A legacy code page cannot be told from UTF-8 by them."""
+    if encoding := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
+        return encoding
+    even, odd = start[:400:2].count(0), start[1:400:2].count(0)
+    if max(even, odd) > len(start[:400]) / 4:  # UTF-16 without a mark
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
 def decode(data: bytes) -> tuple[str, bool]:
     """The text, and whether its code page had to be guessed. Raises UnicodeDecodeError."""
-    if encoding := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
+    if (encoding := encoding_of(data)) != "utf-8-sig":
         return data.decode(encoding), False
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
-    if max(even, odd) > len(data[:400]) / 4:  # UTF-16 without a mark
-        return data.decode("utf-16-be" if even > odd else "utf-16-le"), False
     data = data.removeprefix(codecs.BOM_UTF8)
     try:
         return data.decode("utf-8"), False

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from crownflow.survey.vectors.image_labels import Image
 
 SUFFIXES = {"csv": ".csv", "geojson": ".geojson", "deepforest": ".csv"}
-SURVEY_KEYS = ("data", "inputs", "crs", "bands", "wavelengths", "measure_lidar", "skip_damaged")
+SURVEY_KEYS = ("data", "inputs", "crs", "pixel_size", "bands", "wavelengths", "measure_lidar", "skip_damaged")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +42,8 @@ def _images(results: Path, settings: dict[str, Any], crs: str) -> list["Image"]:
     from crownflow.survey.vectors.image_labels import Image
 
     config = load_config({"crs": crs} | settings)
-    sources = open_survey(config).of("imagery") if config.data or config.inputs.given() else []
+    cache = results / "work" / "headers.json"  # beside it lie the images that the run unpacked or placed
+    sources = open_survey(config, cache).of("imagery") if config.data or config.inputs.given() else []
     if not sources:
         raise ConfigError(
             f"{results}: DeepForest's boxes are pixels of images, and no imagery is known for this run. "

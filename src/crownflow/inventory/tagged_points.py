@@ -15,7 +15,7 @@ from crownflow.geometry.tiling import Tile
 from crownflow.inventory.nearby import NearbyTrees, crown_cells
 from crownflow.layers.store import Layers
 from crownflow.survey.frame import Frame
-from crownflow.survey.lidar.chunks import CHUNK_BYTES, CHUNK_POINTS, damaged_lidar, open_cloud
+from crownflow.survey.lidar.chunks import CHUNK_BYTES, CHUNK_POINTS, coordinates, damaged_lidar, open_cloud
 from crownflow.survey.lidar.points import HIGH_NOISE, LOW_NOISE
 from crownflow.survey.source import Source
 
@@ -75,8 +75,8 @@ def _with_tree_id(original: laspy.LasHeader) -> laspy.LasHeader:
 
 
 def _ids_of(chunk: laspy.ScaleAwarePointRecord, source: Source, frame: Frame, lookup: Lookup) -> np.ndarray:
-    x, y = frame.points_from(source.crs, np.asarray(chunk.x), np.asarray(chunk.y))
-    ids = lookup(x, y, np.asarray(chunk.z) * source.z_unit)
+    x, y, z = coordinates(chunk, source.geocentric)
+    ids = lookup(*frame.points_from(source.crs, x, y), z * source.z_unit)
     other = np.isin(chunk.classification, (GROUND, WATER, LOW_NOISE, HIGH_NOISE)) | (np.asarray(chunk.withheld) != 0)
     return np.where(other, NO_TREE, ids).astype("<i8")
 

@@ -18,7 +18,7 @@ from crownflow.inventory.table import Trees
 from crownflow.layers.store import UNKNOWN, Layers
 from crownflow.survey.crs import crs_name
 from crownflow.survey.frame import Frame
-from crownflow.survey.vectors.annotations import all_polygons, assumed_crs, crs_of, place
+from crownflow.survey.vectors.annotations import all_polygons, assumed_crs, crs_of, datum_warnings, place
 from crownflow.survey.vectors.hints import Hints
 from crownflow.survey.vectors.reading import layer_names, pick_layer, read_table
 
@@ -38,7 +38,7 @@ def read_zones(path: PathLike, frame: Frame, hints: Hints) -> tuple[gpd.GeoDataF
     if not (crs := crs_of(table)):
         crs = assumed_crs(table, frame, hints) or frame.crs
         notes.append(f"{Path(path).name} states no CRS, so it is taken to be in {crs_name(crs)}.")
-    return place(table, frame, path, crs), notes
+    return place(table, frame, path, crs), notes + datum_warnings(table, crs, frame, path)
 
 
 def _canopy(layers: Layers, grid: Grid, trees: Trees) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

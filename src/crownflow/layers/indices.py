@@ -1,5 +1,7 @@
 """Vegetation and shadow indices of an image, and their thresholds over a survey."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from crownflow.geometry.grid import Bounds, Grid
@@ -30,12 +32,20 @@ def indices(colours: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
+def _image_indices(images: list[Source], grid: Grid, frame: Frame) -> dict[str, np.ndarray]:
+    found = indices(read_colours(images, grid, frame))
+    if any(image.exposure and "nir" in image.bands for image in images):  # NDVI is a ratio of the measured values
+        stored = [replace(image, exposure=None) for image in images]
+        found["ndvi"] = indices(read_colours(stored, grid, frame))["ndvi"]
+    return found
+
+
 def survey_indices(sources: list[Source], grid: Grid, frame: Frame) -> dict[str, np.ndarray]:
     """The indices of the orthophotos; a cube fills in what they lack. Greenness only stands in for NDVI."""
     found: dict[str, np.ndarray] = {}
     for kind in IMAGES:
         if images := [source for source in sources if source.kind == kind and source.bands]:
-            for name, values in indices(read_colours(images, grid, frame)).items():
+            for name, values in _image_indices(images, grid, frame).items():
                 found[name] = np.where(np.isnan(found[name]), values, found[name]) if name in found else values
     if found:
         found["greenness"][~np.isnan(found["ndvi"])] = np.nan

@@ -10,8 +10,9 @@ from crownflow.geometry.grid import Bounds
 from crownflow.plan.survey_plan import TREES_PER_M2, SurveyPlan
 from crownflow.plan.user_files import refuse_own_output, remembered
 from crownflow.survey.crs import crs_name, split_crs
-from crownflow.survey.discovery import named_in, voc_files
+from crownflow.survey.discovery import named_in
 from crownflow.survey.header_cache import stamp
+from crownflow.survey.suffixes import voc_files
 from crownflow.survey.vectors.hints import Hints, VectorFile
 
 BYTES_PER_SCORED_TREE = 2000

@@ -16,11 +16,11 @@ from crownflow.plan.mapped_trees import checked, mapped_file
 from crownflow.plan.recipe import Recipe, make_recipe
 from crownflow.plan.survey_plan import SurveyPlan
 from crownflow.plan.user_files import refuse_own_output
+from crownflow.survey.frame import LON_LAT, is_local
 from crownflow.training.labels import Labels
 from crownflow.training.stages import LABELS, Stage
 from crownflow.training.windows import Windows, label_windows, pseudo_windows
 
-LON_LAT = "EPSG:4326"
 MIN_SHARED_AREA = 25.0  # square metres; less is a common edge
 INFLATING_SHARE = 0.01  # of the reference's ground; less moves a score by about as little
 
@@ -53,6 +53,8 @@ class Models:
     @cached_property
     def extent(self) -> list[float]:
         """Of the survey, in longitude and latitude."""
+        if is_local(self.plan.survey.frame.crs):
+            return [0.0] * 4  # which overlaps no other ground
         return list(self.plan.survey.frame.bounds_in(LON_LAT, Bounds.around(self.plan.survey.footprints)))
 
     @cached_property
@@ -89,6 +91,8 @@ class Models:
 
     def ground(self, name: str) -> list[list[float]]:
         """Where the labels lie, as a model records it."""
+        if is_local(self.plan.survey.frame.crs):
+            return []
         windows = [window for windows in self.windows(name, LABELS).values() for window in windows]
         boxes = [self.plan.survey.frame.bounds_in(LON_LAT, window.bounds) for window in windows]
         return [[round(degrees, 6) for degrees in box] for box in boxes]

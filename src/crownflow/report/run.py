@@ -27,6 +27,7 @@ class Run:
     area_m2: float
     facts: dict[str, str]  # further lines to show, by label
     height_kind: str | None = None  # lidar, chm or dsm
+    remarks: list[str] = field(default_factory=list)  # about files; no cause for concern
     steps: frozenset[str] = frozenset()  # the optional ones that ran; see stages.py
     models: list[dict[str, Any]] = field(default_factory=list)  # the JSON files of model/
     rows: dict[str, Any] | None = None  # the summary of the rule `rows`

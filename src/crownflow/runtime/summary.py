@@ -31,6 +31,7 @@ def opening(plan: Plan, *, comparing: bool = False) -> list[str]:
         f"Found:    {files}",
         f"Area:     {plan.area / 10_000:,.1f} ha in {len(plan.tiles):,} tiles, {crs_name(plan.survey.frame.crs)}",
         *(f"Detector: {_method(plan, name)}" for name in names),
+        *(f"Note:     {remark}" for remark in plan.survey.remarks),
         *(f"Warning: {warning}" for warning in plan.warnings),
     ]
 

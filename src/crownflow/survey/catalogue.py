@@ -2,27 +2,29 @@
 
 import math
 import statistics
-from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import shapely
 
-from crownflow.errors import ConfigError, SurveyError
+from crownflow.errors import SurveyError
 from crownflow.geometry.grid import Bounds
-from crownflow.survey.crs import choose_frame, crs_name, same_coordinates, split_crs
-from crownflow.survey.discovery import find_files
-from crownflow.survey.frame import Frame
-from crownflow.survey.header_cache import Headers, read_headers, stamp
+from crownflow.survey.discovery import discover
+from crownflow.survey.finding.decisions import Decision, in_lines, last_words, unused
+from crownflow.survey.finding.layers import Found
+from crownflow.survey.finding.photos import place_photos
+from crownflow.survey.frame import Frame, is_local
+from crownflow.survey.header_cache import read_headers
 from crownflow.survey.height_units import height_units
-from crownflow.survey.holes import hole_record
-from crownflow.survey.limits import check_source, check_tiles
-from crownflow.survey.rasters.bands import cube_bands, image_bands, white_level
+from crownflow.survey.holes import SKIP_HINT
+from crownflow.survey.limits import check_tiles
+from crownflow.survey.notes import Notes
+from crownflow.survey.placing import fill_missing_crs, frame_for, place_all
 from crownflow.survey.rasters.checks import check_heights
+from crownflow.survey.rasters.images import settle_images, usable_images
 from crownflow.survey.settings import SurveySettings
-from crownflow.survey.source import IMAGES, KINDS, Header, Source
+from crownflow.survey.source import IMAGES, KINDS, Source
 
-NEIGHBOUR_DISTANCE = 50_000  # CRS units within which a file without a CRS may take another's
 SPARSE_DENSITY = 1.5  # points in a square metre
 
 
@@ -30,8 +32,14 @@ SPARSE_DENSITY = 1.5  # points in a square metre
 class Survey:
     frame: Frame
     sources: list[Source]
-    notes: list[str]
+    notes: list[str]  # the warnings and assumptions
     parts: dict[str, list[Bounds]] = field(default_factory=dict)  # of files that fill little of their bounds, by path
+    decisions: list[Decision] = field(default_factory=list)  # about files; the doubtful ones are in `notes` too
+
+    @property
+    def remarks(self) -> list[str]:
+        """What needs no warning, such as files that are harmlessly unused."""
+        return in_lines(decision for decision in self.decisions if not decision.doubtful)
 
     @property
     def image_pixel(self) -> float | None:
@@ -63,90 +71,6 @@ class Survey:
         return [box for _, box in self.covered("imagery", self.height_kind or "imagery")]
 
 
-class _Notes:
-    """One line for each assumption, however many files it concerns."""
-
-    def __init__(self) -> None:
-        self._files: dict[str, list[Path]] = defaultdict(list)
-
-    def add(self, path: Path, *texts: str | None) -> None:
-        for text in filter(None, texts):
-            self._files[text].append(path)
-
-    def lines(self) -> list[str]:
-        return [
-            f"{paths[0].parent.name}/{paths[0].name}{f' and {len(paths) - 1} more' if paths[1:] else ''}: {text}"
-            for text, paths in self._files.items()
-        ]
-
-
-def _bounds(header: Header) -> Bounds:
-    assert header.bounds is not None
-    return Bounds(*header.bounds)
-
-
-def _fill_missing_crs(headers: Headers, setting: str | None, notes: _Notes) -> Headers:
-    fallback, fallback_unit = split_crs(setting)
-    if setting and not fallback:
-        raise ConfigError(f"crs: {setting!r} is not a known CRS. Give a code such as EPSG:25833.")
-    stated = [(kind, header) for (kind, _), header in headers.items() if header.crs]
-    index = shapely.STRtree([shapely.box(*_bounds(header)) for _, header in stated])
-    filled, unsettled = dict(headers), []
-    for (kind, path), header in headers.items():
-        if header.crs:
-            continue
-        bounds = _bounds(header)
-        nearest = [stated[i] for i in index.query_nearest(shapely.box(*bounds), max_distance=NEIGHBOUR_DISTANCE)]
-        choices = sorted({str(other.crs) for _, other in nearest})
-        if choices and all(same_coordinates(choices[0], other, bounds) for other in choices):
-            crs, origin = choices[0], "its neighbours"
-            units = {other.z_unit for its_kind, other in nearest if its_kind == kind and not other.z_disputed}
-            z_unit = units.pop() if len(units) == 1 else None
-        elif fallback:
-            crs, z_unit, origin = fallback, fallback_unit, "the `crs` setting"
-        else:
-            unsettled.append((path, "".join(f" {note}" for note in header.notes if kind == "lidar")))
-            continue
-        notes.add(path, f"No CRS is stated. {crs_name(crs)} was taken from {origin}.")
-        filled[kind, path] = replace(header, crs=crs, z_unit=header.z_unit or z_unit)
-    if unsettled:
-        (path, detail), more = unsettled[0], len(unsettled) - 1
-        raise SurveyError(
-            f"{path}: it states no CRS, and no neighbouring file settles it.{detail}"
-            f"{f' The same holds for {more:,} more.' if more else ''} Set `crs`, such as crs=EPSG:25833."
-        )
-    return filled
-
-
-def _place(kind: str, path: Path, header: Header, frame: Frame) -> Source:
-    crs, native = str(header.crs), _bounds(header)
-    crs = frame.crs if same_coordinates(crs, frame.crs, native) else crs
-    bounds = frame.bounds_from(crs, native)
-    if not all(map(math.isfinite, bounds)):
-        raise SurveyError(f"{path}: its coordinates are impossible in {crs_name(crs)}. Assign it the right CRS.")
-    pixel = header.pixel and header.pixel * frame.scale_of(crs, native)
-    if min(bounds.width, bounds.height) == 0:
-        bounds = bounds.buffer(0.01)
-    return Source(str(path), kind, stamp(path), crs, bounds, header.count, header.z_unit or 1.0, pixel)
-
-
-def _place_all(headers: Headers, frame: Frame, config: SurveySettings) -> dict[tuple[str, Path], Source]:
-    """All files that lie nowhere or pass a limit are named in one error."""
-    placed, problems = {}, []
-    for (kind, path), header in headers.items():
-        try:
-            source = replace(_place(kind, path, header, frame), collar=header.collar)
-            check_source(source)
-        except SurveyError as error:
-            problems.append(str(error))
-            continue
-        record = hole_record(config.results, source) if config.skip_damaged else ""
-        placed[kind, path] = replace(source, strays=header.strays, hole_record=record)
-    if problems:
-        raise SurveyError("\n".join(problems))
-    return placed
-
-
 def _sparseness(survey: Survey) -> list[str]:
     """By the densest file, since water and the survey's edge leave others partly empty."""
     files = [source for source in survey.of("lidar") if source.bounds.area > 100 and source.path not in survey.parts]
@@ -172,20 +96,45 @@ def _check_overlap(survey: Survey, leading: str) -> None:
             )
 
 
+def _missed_ground(survey: Survey, found: Found) -> list[Decision]:
+    """An unused raster is harmless only where the survey has other data."""
+    frame, index = survey.frame, shapely.STRtree([shapely.box(*box) for box in survey.footprints])
+    missed = []
+    for path, glance in found.bystanders.items():
+        crs = frame.crs if not glance.crs or is_local(glance.crs) or is_local(frame.crs) else glance.crs
+        if not index.query(shapely.Point(frame.bounds_from(crs, glance.box).centre)).size:
+            missed.append(Decision(path, "This unused file covers ground on which no trees are sought.", doubtful=True))
+    return missed
+
+
+def _find(config: SurveySettings, cache: Path | None) -> Found:
+    named = [Path(value) for _, value in config if isinstance(value, str) and Path(value).is_absolute()]
+    data = Path(config.data) if config.data else None
+    found = discover(data, config.inputs.given(), cache and cache.with_name("inputs").absolute(), named)
+    if found.damage and not config.skip_damaged:
+        raise SurveyError("\n".join([*found.damage, SKIP_HINT]))
+    if config.pixel_size and "imagery" in found.files:
+        found.files["imagery"], decisions = place_photos(found.files["imagery"], config.pixel_size, found.workspace)
+        found.decisions += decisions
+    return found
+
+
 def open_survey(config: SurveySettings, cache: Path | None = None) -> Survey:
-    """Find and check the survey's files. Only headers and small samples are read."""
-    files = find_files(Path(config.data) if config.data else None, config.inputs.given())
-    notes = _Notes()
-    headers = {}
-    skipped: list[str] = []
-    found = read_headers(
-        files, cache, measure=config.measure_lidar or (), skipped=skipped if config.skip_damaged else None
+    """Find and check the survey's files. Only headers and small samples are read.
+
+    Archives are unpacked, and text is converted, beside `cache`, or else into a temporary folder.
+    """
+    found = _find(config, cache)
+    notes, headers, skipped, decisions = Notes(), {}, found.damage, found.decisions
+    read = read_headers(
+        found.files, cache, measure=config.measure_lidar or (), skipped=skipped if config.skip_damaged else None
     )
-    for (kind, path), header in found.items():
+    for (kind, path), header in read.items():
         notes.add(path, *header.notes, None if header.bounds else "The file is empty, and was left out.")
         if header.bounds:
             headers[kind, path] = header
-    headers = _fill_missing_crs(headers, config.crs, notes)
+    plain = config.pixel_size and all(is_local(header.crs) for header in headers.values())
+    headers = fill_missing_crs(headers, None if plain else config.crs, notes)
     for key, z_unit, note in height_units(headers, config.z_unit):
         headers[key] = replace(headers[key], z_unit=z_unit)
         notes.add(key[1], note)
@@ -194,29 +143,22 @@ def open_survey(config: SurveySettings, cache: Path | None = None) -> Survey:
     if leading is None:
         cause = "no file with heights or imagery is sound" if skipped else "every LiDAR file is empty"
         raise SurveyError("\n".join([f"{config.data or 'inputs'}: {cause}. Export the files again.", *skipped]))
-    frame = choose_frame(
-        [(str(header.crs), _bounds(header)) for (kind, _), header in headers.items() if kind == leading],
-        sorted({str(header.crs) for header in headers.values()}),
-    )
-    brightest: dict[tuple[str, str], float] = defaultdict(float)
-    for (kind, _), header in headers.items():
-        brightest[kind, header.dtype] = max(brightest[kind, header.dtype], header.brightest)
+    frame = frame_for(headers, leading, notes)
+    placed = place_all(headers, frame, config)
+    images = [(source, headers[key]) for key, source in placed.items() if source.kind in IMAGES]
+    images = usable_images(images, decisions, has_heights=leading != "imagery")
+    settled = {(source.kind, Path(source.path)): source for source in settle_images(images, config, notes)}
     sources, parts = [], {}
-    for (kind, path), source in _place_all(headers, frame, config).items():
+    for (kind, path), source in placed.items():
         header = headers[kind, path]
         if header.parts:
             parts[source.path] = [frame.bounds_from(source.crs, Bounds(*part)).buffer(0.01) for part in header.parts]
         if kind in IMAGES:
-            bands, note = (
-                image_bands(path, header, config.bands)
-                if kind == "imagery"
-                else cube_bands(path, header, config.wavelengths)
-            )
-            white, scale_note = white_level(header, brightest[kind, header.dtype])
-            source = replace(source, bands=bands, white=white)
-            notes.add(path, note, scale_note if bands else None)
-        if kind in ("chm", "dsm") and kind != leading:
-            notes.add(path, f"Not used: heights come from the {leading} layer.")
+            sources += [settled[kind, path]] if (kind, path) in settled else []
+        elif kind in ("chm", "dsm") and kind != leading:
+            decisions.append(unused(path, f"heights come from the {leading} layer."))
+        elif kind == "dtm" and leading == "imagery":
+            decisions.append(unused(path, "terrain alone gives no tree heights. Add a surface in dsm/."))
         else:
             notes.add(path, check_heights(source, header))
             sources.append(source)
@@ -224,5 +166,7 @@ def open_survey(config: SurveySettings, cache: Path | None = None) -> Survey:
     survey = Survey(frame, sources, holes + notes.lines(), parts)
     check_tiles(survey.covered("imagery", leading), config.tile_size)
     _check_overlap(survey, leading)
-    survey.notes.extend(_sparseness(survey))
+    decisions = last_words(decisions) + _missed_ground(survey, found)
+    survey.decisions.extend(decisions)
+    survey.notes.extend([*in_lines(decision for decision in decisions if decision.doubtful), *_sparseness(survey)])
     return survey

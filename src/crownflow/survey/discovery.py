@@ -1,132 +1,110 @@
-"""Finding the files of a survey."""
+"""Finding the files of a survey. Each one that holds geodata is used, or named as unused."""
 
-import glob
 import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from crownflow.errors import SurveyError
-from crownflow.survey.rasters.companions import without_vrt_members
-from crownflow.survey.source import KINDS, VECTORS
+from crownflow.survey.finding.decisions import UNUSED, Decision, in_lines, unused
+from crownflow.survey.finding.layers import Found
+from crownflow.survey.finding.listing import each_once, files_under, matching, named_in
+from crownflow.survey.finding.loose import LEADING, LooseFiles, is_geodata
+from crownflow.survey.finding.names import is_set_aside
+from crownflow.survey.finding.workspace import Workspace
+from crownflow.survey.holes import SKIP_HINT
+from crownflow.survey.source import KINDS
 
-POINT_SUFFIXES = (".las", ".laz", ".copc")
-RASTER_SUFFIXES = (".tif", ".tiff", ".vrt", ".jp2", ".asc", ".img", ".png", ".jpg", ".jpeg", ".bsq", ".bil", ".bip")
-PARQUET_SUFFIXES = (".parquet", ".geoparquet")
-VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".sqlite", ".fgb", ".gml", ".zip", *PARQUET_SUFFIXES)
-WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
-TABLE_SUFFIXES = (".csv", ".tsv", ".gpx", *WORKBOOK_SUFFIXES)
-OSM_SUFFIXES = (".osm", ".pbf", ".osm.gz")
-_SIDECAR = re.compile(r"\.(aux|shp|gpkg|csv|tiff?|jp2|png|jpe?g)\.xml$", re.IGNORECASE)
-
-
-def _suffixes(kind: str) -> tuple[str, ...]:
-    if kind == "roads":
-        return VECTOR_SUFFIXES + OSM_SUFFIXES
-    if kind == "reference":
-        return (*VECTOR_SUFFIXES, *TABLE_SUFFIXES, ".xml")
-    return POINT_SUFFIXES if kind == "lidar" else VECTOR_SUFFIXES if kind in VECTORS else RASTER_SUFFIXES
+__all__ = ["discover", "find_files", "named_in"]
 
 
-def visible(name: str) -> bool:
-    """Not what systems, editors and GIS programs leave beside the data."""
-    return not (name.startswith((".", "__MACOSX", "~$", "@eaDir", "$RECYCLE")) or _SIDECAR.search(name))
+def _refuse_legacy_names(paths: Iterable[Path]) -> None:
+    for path in paths:
+        if re.search("[\ud800-\udfff]", str(path)):
+            raise SurveyError(f"{str(path)!a}: this name is in a legacy encoding, which GDAL cannot open. Rename it.")
 
 
-def _wanted(name: str, suffixes: tuple[str, ...]) -> bool:
-    return visible(name) and name.lower().endswith(suffixes)
+def _others(data: Path, found: Found, taken: Iterable[Path], spoken_for: Iterable[Path]) -> list[Path]:
+    """The geodata in the survey that no layer or setting has taken."""
+
+    def note(error: OSError) -> None:
+        found.decisions.append(
+            unused(Path(error.filename), f"cannot list this folder ({error.strerror}).", doubtful=True)
+        )
+
+    known = set(taken)
+    files = [path for path in (files_under(data, note) if data.is_dir() else [data]) if path not in known]
+    files = each_once(filter(is_geodata, files))
+    real = {os.path.realpath(path) for path in known} if files else set()
+    elsewhere = [path.resolve() for path in spoken_for if not data.resolve().is_relative_to(path.resolve())]
+    return [f for f in files if str(f.resolve()) not in real and not any(map(f.resolve().is_relative_to, elsewhere))]
 
 
-def _unreadable(error: OSError) -> None:
-    raise SurveyError(f"{error.filename}: cannot list this folder ({error.strerror}). Allow reading it, or move it.")
+def _reason_to_set_aside(path: Path, data: Path, *, laid_out: bool) -> str | None:
+    folders = path.relative_to(data).parts[:-1] if path.is_relative_to(data) else ()
+    if any(map(is_set_aside, folders)):
+        return "it lies among old copies or a program's working files."
+    if any(Path(data, *folders[:depth], "work", "headers.json").exists() for depth in range(1, len(folders) + 1)):
+        return "it is a result of Crownflow."
+    if laid_out and folders and folders[0].lower() not in KINDS and LEADING & {name.lower() for name in folders[1:]}:
+        return "it belongs to another survey inside this one."
+    return None
 
 
-def _files_under(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
-    found, seen = [], set()
-    for parent, children, names in os.walk(folder, onerror=_unreadable, followlinks=True):
-        seen.add(os.path.realpath(parent))
-        # A link back up would also lead into the survey's other layers.
-        above = {str(path) for path in Path(parent).resolve().parents} | seen
-        children[:] = [c for c in sorted(children) if visible(c) and os.path.realpath(Path(parent, c)) not in above]
-        found += [Path(parent, name) for name in names if _wanted(name, suffixes)]
+def _sort_others(data: Path, found: Found, others: list[Path], *, laid_out: bool) -> None:
+    aside = {path: reason for path in others if (reason := _reason_to_set_aside(path, data, laid_out=laid_out))}
+    LooseFiles(found, [path for path in others if path not in aside], data).sort(plain_photos=True)
+    if not found.files.keys() & LEADING and not found.damage and len(aside) == len(others):
+        LooseFiles(found, others, data).sort(plain_photos=False)  # they are all that there is
+    else:
+        found.decisions += [unused(path, reason) for path, reason in aside.items()]
+    used = [path for paths in found.files.values() for path in paths if path.is_relative_to(data)]
+    surveys = {p.parent for path in used for p in path.parents if p.name.lower() in LEADING and data in p.parents}
+    if len(surveys) > 1 and not laid_out:
+        text = "These surveys were read as one. If they show the same ground at different times, run each by itself."
+        found.decisions += [Decision(survey, text, doubtful=True) for survey in surveys]
+
+
+def discover(
+    data: Path | None, inputs: dict[str, list[str]], work: Path | None = None, spoken_for: Iterable[Path] = ()
+) -> Found:
+    """`inputs` replaces the folder's files of the same kind. `spoken_for` are files and folders that settings name.
+
+    Archives are unpacked, and text is converted, into `work` or else into a temporary folder.
+    """
+    if data is not None and not data.exists():
+        raise SurveyError(f"{data}: no such folder. Set `data` to the survey's folder.")
+    own = {kind: named_in(data, kind) for kind in KINDS} if data else {}
+    given = {kind: matching(kind, patterns) for kind, patterns in inputs.items()}
+    layers, found = own | given, Found(Workspace(work))
+    taken = {path for paths in layers.values() for path in paths}
+    _refuse_legacy_names(taken)
+    strays = [stray for kind, paths in layers.items() for stray in found.add(kind, paths) if is_geodata(stray)]
+    replaced = {path: kind for kind in given for path in own.get(kind, []) if path not in taken}
+    found.decisions += [unused(path, f"`inputs.{kind}` replaces it.") for path, kind in replaced.items()]
+    if data:
+        others = _others(data, found, [*taken, *replaced, *named_in(data, "reference")], spoken_for)
+        _sort_others(data, found, others + strays, laid_out=any(own[kind] for kind in LEADING))
+    else:
+        found.decisions += [unused(path, "it does not belong to the layer of its archive.") for path in strays]
+    _refuse_legacy_names(path for paths in found.files.values() for path in paths)
+    found.files = {kind: found.files[kind] for kind in KINDS if kind in found.files}
+    if not found.files.keys() & LEADING:
+        raise SurveyError("\n".join(found.damage) or _nothing_found(data, found))
     return found
 
 
-def voc_files(path: Path) -> list[Path]:
-    return sorted(file for file in path.iterdir() if _wanted(file.name, (".xml",))) if path.is_dir() else [path]
-
-
-def _expand(paths: Iterable[Path], kind: str) -> list[Path]:
-    files = [file for path in paths for file in (_files_under(path, _suffixes(kind)) if path.is_dir() else [path])]
-    return sorted({os.path.realpath(file): file for file in sorted(files, reverse=True)}.values())
-
-
-def _glob(pattern: Path) -> list[Path]:
-    """The folders that exist are taken as they are written, so `survey [2024]/*.laz` works."""
-    root = next(parent for parent in pattern.parents if parent.is_dir())
-    return [root / name for name in glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)]  # noqa: PTH207
-
-
-def _given(kind: str, patterns: list[str]) -> list[Path]:
-    files = []
-    for pattern in patterns:
-        if Path(pattern).exists():
-            matches = [Path(pattern)]
-        else:
-            matches = [path for path in _glob(Path(pattern)) if _wanted(path.name, _suffixes(kind))]
-        if not (found := _expand(matches, kind)):
-            raise SurveyError(f"inputs.{kind}: no {kind} file matches {pattern}. Correct the path or the pattern.")
-        files += found
-    return _expand(files, kind)
-
-
-def named_in(folder: Path, kind: str) -> list[Path]:
-    """The files in `folder/kind/` and `folder/kind.*`, in any letter case."""
-    entries = [
-        entry
-        for entry in (folder.iterdir() if folder.is_dir() else [])
-        if (entry.name.lower() == kind and (entry.is_dir() or entry.is_symlink()))
-        or (entry.name.lower().startswith(f"{kind}.") and _wanted(entry.name, _suffixes(kind)))
-    ]
-    return _expand(entries, kind)
-
-
-def _loose(data: Path) -> dict[str, list[Path]]:
-    """One file, or a folder without the usual layout: point clouds can only be LiDAR."""
-    if data.is_dir():
-        return {"lidar": _expand([data], "lidar")}
-    if data.name.lower().endswith(POINT_SUFFIXES):
-        return {"lidar": [data]}
-    if data.name.lower().endswith(RASTER_SUFFIXES):
-        from crownflow.survey.rasters.header import open_raster
-
-        with open_raster(data) as raster:
-            if raster.count >= 3:
-                return {"imagery": [data]}
-    raise SurveyError(
-        f"{data}: cannot tell which layer this is. Put it in a survey folder under chm/, dsm/ or dtm/, "
-        "or name it under `inputs` in the config."
+def _nothing_found(data: Path | None, found: Found) -> str:
+    left = [decision for decision in found.decisions if decision.text.startswith(UNUSED)]
+    reasons = in_lines([decision for decision in left if decision.doubtful] or left)[:5]
+    advice = "Put LAS or LAZ files in lidar/, orthophotos in imagery/, or height rasters in chm/ or dsm/."
+    return " ".join(
+        [f"{data or 'inputs'}: found no LiDAR, height raster or imagery that it can use.", *reasons, advice]
     )
 
 
 def find_files(data: Path | None, inputs: dict[str, list[str]]) -> dict[str, list[Path]]:
-    """The files of each kind that the survey has. `inputs` replaces the folder's files of the same kind."""
-    files: dict[str, list[Path]] = {}
-    if data is not None:
-        if not data.exists():
-            raise SurveyError(f"{data}: no such folder. Set `data` to the survey's folder.")
-        files = {kind: named_in(data, kind) for kind in KINDS}
-        if not any(found for kind, found in files.items() if kind not in VECTORS) and not (data.is_dir() and inputs):
-            files |= _loose(data)
-        elif not files["lidar"]:
-            files["lidar"] = _expand((file for file in data.iterdir() if _wanted(file.name, POINT_SUFFIXES)), "lidar")
-    files |= {kind: _given(kind, patterns) for kind, patterns in inputs.items()}
-    files = {kind: without_vrt_members(found) for kind, found in files.items() if found}
-    for file in (file for found in files.values() for file in found if re.search("[\ud800-\udfff]", str(file))):
-        raise SurveyError(f"{str(file)!a}: this name is in a legacy encoding, which GDAL cannot open. Rename it.")
-    if not files.keys() & {"lidar", "chm", "dsm", "imagery"}:
-        raise SurveyError(
-            f"{data or 'inputs'}: found no LiDAR, height raster or imagery. Put LAS or LAZ files in lidar/, "
-            "orthophotos in imagery/, or height rasters in chm/ or dsm/."
-        )
-    return files
+    """The files of each kind that the survey has."""
+    if (found := discover(data, inputs)).damage:
+        raise SurveyError("\n".join([*found.damage, SKIP_HINT]))
+    return found.files

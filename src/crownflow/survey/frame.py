@@ -7,16 +7,31 @@ from typing import TYPE_CHECKING
 import numpy as np
 from affine import Affine
 
+from crownflow.errors import SurveyError
 from crownflow.geometry.grid import Bounds, Grid
 
 if TYPE_CHECKING:
     from pyproj import Transformer
 
 
+LON_LAT = "EPSG:4326"
+LOCAL_NAME = "Local grid"
+
+
+def is_local(crs: str | None) -> bool:
+    """Whether it is a grid without a place on Earth, as `split_crs` writes those."""
+    return bool(crs and crs.startswith(f'LOCAL_CS["{LOCAL_NAME}"'))
+
+
 @cache
 def transformer(source: str, target: str) -> "Transformer":
     from pyproj import Transformer, network
 
+    if is_local(source) or is_local(target):
+        raise SurveyError(
+            "A local grid has no place on Earth, so it cannot be combined with another CRS, or be given in longitude "
+            "and latitude. Keep all files in that grid, or assign the survey its true CRS."
+        )
     network.set_network_enabled(False)
     return Transformer.from_crs(source, target, always_xy=True)
 

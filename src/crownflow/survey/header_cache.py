@@ -9,10 +9,10 @@ from pathlib import Path
 from crownflow.code_version import code_version
 from crownflow.errors import SurveyError
 from crownflow.files import read_json, write_json
-from crownflow.survey.discovery import voc_files
-from crownflow.survey.holes import SKIP_HINT
+from crownflow.survey.holes import SKIP_HINT, NoPositionError
 from crownflow.survey.rasters.companions import companion_stamp
 from crownflow.survey.source import VECTORS, Header
+from crownflow.survey.suffixes import voc_files
 
 SMALL_SURVEY_POINTS, SMALL_SURVEY_FILES = 2_000_000, 200  # decoded in a second or two
 Headers = dict[tuple[str, Path], Header]
@@ -74,7 +74,7 @@ def read_headers(
             headers[kind, path] = Header(**fresh[key])
         except SurveyError as error:
             headers.pop((kind, path), None)
-            problems[kind, path] = str(error)
+            problems[kind, path] = error
 
     asked = {path for path in files.get("lidar", []) if any(matches(path, pattern) for pattern in measure)}
     for kind, paths in files.items():
@@ -86,9 +86,10 @@ def read_headers(
             read("lidar", path, measure=True)
     if cache and fresh.keys() != known.keys():
         write_json(cache, fresh, indent=None)
-    messages = [problems[key] for key in sorted(problems)]
+    messages = [str(problems[key]) for key in sorted(problems)]
     if skipped is not None:
         skipped += messages
     elif messages:
-        raise SurveyError("\n".join([*messages, SKIP_HINT]))
+        sound = all(isinstance(problem, NoPositionError) for problem in problems.values())
+        raise SurveyError("\n".join(messages if sound else [*messages, SKIP_HINT]))
     return headers

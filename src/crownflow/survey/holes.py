@@ -12,6 +12,10 @@ from crownflow.survey.source import Source
 SKIP_HINT = "To go on without such files, set `skip_damaged=true`. The report then lists the holes."
 
 
+class NoPositionError(SurveyError):
+    """The file is sound, but does not say where it lies."""
+
+
 def hole_record(results: PathLike, source: Source) -> str:
     """Named after the file's stamp too, so that the record of a replaced file is never read again."""
     name = hashlib.sha256(f"{source.stamp}:{source.path}".encode(errors="surrogateescape")).hexdigest()[:16]

@@ -16,6 +16,8 @@ MAX_RASTER_SIDE = 500_000  # metres, of one file or VRT
 MAX_PIXELS = 10**12  # in one band of one file or VRT
 MAX_FEATURES = 50 * 10**6  # in one file
 MAX_TILES = 100_000
+MAX_TEXT_BYTES, MAX_TEXT_CELLS = 4 * 10**9, 4 * 10**8  # of an XYZ file, which is converted in memory
+MAX_ARCHIVE_DEPTH = 2  # an archive in an archive
 MAX_ARCHIVE_FILES = 100_000
 MAX_ARCHIVE_BYTES = 500 * 10**9  # unpacked
 MAX_PACKING, SMALL_ARCHIVE = 200, 10**9  # an archive that unpacks to more bytes than these may grow only so many times
@@ -25,7 +27,7 @@ MAX_WORKBOOK_BYTES = 2 * 10**9  # unpacked
 def check_count(path: PathLike, count: int, limit: int, things: str) -> None:
     if count > limit:
         raise SurveyError(
-            f"{path}: its header claims {count:,} {things}, and the limit for a file is {limit:,}. "
+            f"{path}: it claims {count:,} {things}, and the limit for a file is {limit:,}. "
             "Export the file again, or split it."
         )
 

@@ -39,13 +39,15 @@ class SurveySettings(Section):
 
     data: Text | None = setting(None, "the survey's folder; null: the demo")
     results: Text = setting("results", "the output folder")
-    crs: Text | None = setting(None, "for files that state none and have no neighbour to take it from")
+    crs: Text | None = setting(None, "for files that state none and have no neighbour to take it from; or local")
+    pixel_size: float | None = setting(None, "m; of photos that have no position, which then lie in a local grid", gt=0)
     z_unit: ZUnit | dict[str, ZUnit] | None = setting(
         None, "m, cm, ft or us-ft, for heights whose file states none; units by glob overrule the files"
     )
     measure_lidar: Patterns = setting(None, "names or globs of LiDAR files whose header has wrong bounds")
     skip_damaged: bool = setting(False, "go on without damaged files, and list the holes in the report")
     bands: str | dict[str, str] | None = setting(None, "band order such as nir,red,green, or orders by glob")
+    brighten: bool = setting(True, "make dark images, such as linear reflectance, look like ordinary photos")
     wavelengths: list[Annotated[float, Field(gt=0)]] | None = setting(None, "nm; of a cube's bands, if it states none")
     tile_size: int = setting(1000, "m; side of a tile", ge=20, le=2000)
     inputs: Inputs = setting(Inputs(), "paths or globs that replace the survey's own layers")

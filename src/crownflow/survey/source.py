@@ -25,11 +25,23 @@ class Header:
     wavelengths: list[float] = field(default_factory=list)  # nanometres
     brightest: float = 0.0
     looks_infrared: bool = False
+    looks_grey: bool = False  # though it has colour bands
+    levels: list[list[float]] = field(default_factory=list)  # a band's number, median, 90th and 99.9th percentile
     collar: float | None = None  # a value that fills areas without data, though it is not declared as nodata
     notes: list[str] = field(default_factory=list)
     z_disputed: bool = False  # its records state different height units
     strays: int = 0  # points known to lie far outside `bounds`
+    geocentric: str | None = None  # the CRS of a cloud's stored x, y and z, which are read as `crs` and a height
     parts: list[tuple[float, float, float, float]] = field(default_factory=list)  # where `bounds` is mostly empty
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """How a dark image is brightened."""
+
+    visible: float  # the share of white that becomes full brightness
+    infrared: float
+    gamma: float
 
 
 @dataclass(frozen=True)
@@ -49,6 +61,13 @@ class Source:
     strays: int = 0  # points known to lie far outside `bounds`
     hole_record: str = ""  # where a job notes damage that it skips; empty: damage stops the job
     collar: float | None = None
+    geocentric: str | None = None
+    exposure: Exposure | None = None
+
+    @property
+    def is_grey(self) -> bool:
+        """One band stands for red, green and blue."""
+        return "red" in self.bands and self.bands["red"] == self.bands.get("green")
 
 
 def touching(sources: list[Source], bounds: Bounds, *kinds: str) -> list[Source]:

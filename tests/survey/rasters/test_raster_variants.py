@@ -157,7 +157,7 @@ def test_any_bit_depth_gives_the_same_colours(clean, tmp_path, dtype, white, opt
 
 def test_a_stated_bit_depth_outranks_a_dark_scene(clean, tmp_path):
     write(tmp_path / "imagery/a.tif", clean.image.astype(np.uint16) * 4, clean.place, nbits=12)
-    np.testing.assert_allclose(colours_of(tmp_path, clean.grid), clean.image / 4095 * 4, atol=1e-6)
+    np.testing.assert_allclose(colours_of(tmp_path, clean.grid, brighten=False), clean.image / 4095 * 4, atol=1e-6)
 
 
 def test_tiles_share_a_scale_unless_they_cannot(clean, tmp_path):
@@ -217,7 +217,7 @@ def test_infrared_may_follow_alpha(clean, tmp_path):
     [
         ([2, 1, 0, 3, 3], (None,) * 5, "Set `bands`"),
         ([3, 0, 1], ("nir", None, None), "Set `bands`"),
-        ([0], (None,), "grey"),
+        ([0, 1], (None, None), "Set `bands`"),
     ],
 )
 def test_unknown_bands_are_refused(clean, tmp_path, order, names, message):

@@ -25,7 +25,10 @@ def write_csv(inventory: Inventory, out: TextIO) -> int:
     writer.writerow([*inventory.attributes, "x", "y", "longitude", "latitude"])
     for batch in inventory.batches():
         points = inventory.shapes(batch, "geometry")
-        places = shapely.get_coordinates(points).round(3), shapely.get_coordinates(inventory.in_degrees(points))
+        xy = shapely.get_coordinates(points).round(3)
+        degrees = (
+            np.full(xy.shape, None) if inventory.is_local else shapely.get_coordinates(inventory.in_degrees(points))
+        )
         columns = [map(cell, batch[name].to_pylist()) for name in inventory.attributes]
-        writer.writerows(zip(*columns, *np.hstack(places).T.tolist()))
+        writer.writerows(zip(*columns, *np.hstack([xy, degrees]).T.tolist()))
     return inventory.file.metadata.num_rows

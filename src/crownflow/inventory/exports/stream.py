@@ -14,7 +14,7 @@ import shapely
 from crownflow.errors import SurveyError
 from crownflow.inventory.columns import GEOMETRIES
 from crownflow.survey.crs import split_crs
-from crownflow.survey.frame import Frame
+from crownflow.survey.frame import LON_LAT, Frame, is_local
 
 BATCH_ROWS = 16_384
 DEGREE_DECIMALS = 8  # a millimetre
@@ -29,6 +29,10 @@ class Inventory:
     def attributes(self) -> list[str]:
         return [name for name in self.file.schema_arrow.names if name not in GEOMETRIES]
 
+    @property
+    def is_local(self) -> bool:
+        return is_local(self.crs)
+
     def batches(self) -> Iterator[pa.RecordBatch]:
         return self.file.iter_batches(BATCH_ROWS, use_threads=False)
 
@@ -36,7 +40,12 @@ class Inventory:
         return shapely.from_wkb(batch[column].to_numpy(zero_copy_only=False))
 
     def in_degrees(self, shapes: np.ndarray) -> np.ndarray:
-        degrees = Frame("EPSG:4326").geometries_from(self.crs, shapes)
+        if self.is_local:
+            raise SurveyError(
+                "These trees lie in a local grid, and this format needs longitude and latitude. "
+                "Use trees.gpkg, or export as CSV."
+            )
+        degrees = Frame(LON_LAT).geometries_from(self.crs, shapes)
         return shapely.transform(degrees, lambda xy: xy.round(DEGREE_DECIMALS))
 
 

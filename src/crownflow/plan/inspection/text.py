@@ -1,6 +1,6 @@
 """A survey in words."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 
 from crownflow.config.settings import Config
@@ -11,8 +11,10 @@ from crownflow.plan.inspection.coverage import Coverage
 from crownflow.plan.inspection.methods import can_run
 from crownflow.survey.catalogue import Survey
 from crownflow.survey.crs import crs_name, horizontal_unit
+from crownflow.survey.finding.decisions import UNUSED
 from crownflow.survey.source import IMAGES, KINDS, VECTORS, Source
 
+LISTED_FILES = 50  # for each decision
 _UNITS = {1.0: "metres", 0.01: "centimetres", 0.3048: "international feet", 0.3048006: "US survey feet"}
 
 
@@ -40,6 +42,8 @@ def _distinct(values: Iterable[str]) -> str:
 
 
 def _bands(source: Source) -> str:
+    if source.is_grey:
+        return "grey"
     return ", ".join(f"{source.bands[role]} {role}" for role in sorted(source.bands, key=source.bands.__getitem__))
 
 
@@ -71,6 +75,17 @@ def _table(rows: Iterable[tuple[str, str]], width: int = 10) -> list[str]:
     return [f"  {name:<{width}}{value}" for name, value in rows]
 
 
+def _files(survey: Survey) -> Iterator[str]:
+    names = defaultdict(list)
+    for decision in sorted(survey.decisions, key=lambda decision: (decision.text.startswith(UNUSED), decision.path)):
+        names[decision.text].append(decision.name)
+    for text, files in names.items():
+        yield f"  {text}"
+        yield from (f"    {name}" for name in files[:LISTED_FILES])
+        if more := len(files[LISTED_FILES:]):
+            yield f"    and {more:,} more"
+
+
 def describe(config: Config, survey: Survey) -> str:
     kinds = [kind for kind in KINDS if survey.of(kind)]
     coverages = {kind: Coverage.of([box for _, box in survey.covered(kind)]) for kind in kinds if kind not in VECTORS}
@@ -83,6 +98,8 @@ def describe(config: Config, survey: Survey) -> str:
     for kind in kinds:
         lines += ["", f"{kind}: {_count(len(survey.of(kind)), 'file')}"]
         lines += _table(_layer(survey, kind, survey.height_kind or "imagery", coverages))
+    if survey.decisions:
+        lines += ["", "Files", *_files(survey)]
     lines += ["", "Assumed", *(f"  {note}" for note in survey.notes or ["Nothing."]), "", "Detectors that can run"]
     names = ["auto", *DETECTORS]
     lines += _table(((name, can_run(name, config, survey)) for name in names), max(map(len, names)) + 2)

@@ -11,6 +11,7 @@ import numpy as np
 
 from crownflow.errors import CrownflowError, SurveyError
 from crownflow.files import PathLike
+from crownflow.survey.frame import transformer
 from crownflow.survey.lidar.layout import read_layout
 
 CHUNK_POINTS, CHUNK_BYTES = 500_000, 64 << 20
@@ -50,6 +51,14 @@ def open_cloud(path: PathLike, **options: Any) -> laspy.LasReader:
     reader = laspy.open(path, **options)
     reader.header.point_count = count
     return reader
+
+
+def coordinates(
+    chunk: laspy.ScaleAwarePointRecord, geocentric: str | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """x, y and z. Those of a geocentric cloud become longitude, latitude and the height above the ellipsoid."""
+    x, y, z = np.asarray(chunk.x), np.asarray(chunk.y), np.asarray(chunk.z)
+    return transformer(geocentric, "EPSG:4979").transform(x, y, z) if geocentric else (x, y, z)
 
 
 def read_chunks(path: PathLike, threads: int = 1) -> Iterator[laspy.ScaleAwarePointRecord]:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crownflow.survey.crs import crs_name, split_crs
-from crownflow.survey.frame import transformer
+from crownflow.survey.crs import crs_name, geocentric_crs, split_crs
+from crownflow.survey.frame import is_local, transformer
 from crownflow.survey.lidar.layout import PROJECTION_USERS, Layout
 
 GEOKEY_RECORDS = {34735: (3, 2), 34736: (12, 8), 34737: (2, 1)}  # record id to TIFF type and item size
@@ -23,12 +23,15 @@ class Stated(NamedTuple):
     crs: str | None
     z_units: list[float]  # more than one where the records disagree
     notes: list[str]
+    geocentric: str | None = None
 
 
-def _geokeys_as_wkt(records: dict[int, bytes]) -> str | None:
+@cache
+def _geokeys_as_wkt(*contents: bytes) -> str | None:
     """Let GDAL read the GeoKeys from a one-pixel TIFF: laspy understands only plain EPSG codes."""
     import rasterio
 
+    records = dict(zip(GEOKEY_RECORDS, contents))
     keys = np.frombuffer(records[34735][: len(records[34735]) // 8 * 8], "<u2").reshape(-1, 4)
     keys = np.vstack([keys[:1], keys[1:][keys[1:, 0] > 0]])
     keys[0, 3] = len(keys) - 1
@@ -54,7 +57,7 @@ def _from_geokeys(directory: bytes, doubles: bytes, texts: bytes) -> tuple[str |
     values = {key[0]: key[3] for key in struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8]) if key[0]}
     if not values:
         return None, None
-    crs, z_unit = split_crs(_geokeys_as_wkt({34735: directory, 34736: doubles, 34737: texts}))
+    crs, z_unit = split_crs(_geokeys_as_wkt(directory, doubles, texts))
     # Writers name a vertical CRS in metres for its datum, and put the true unit in a key of its own.
     return crs, UNIT_CODES.get(values.get(VERTICAL_UNITS_KEY, 0), z_unit)
 
@@ -67,9 +70,17 @@ def stated_crs(layout: Layout) -> Stated:
     """An empty record counts as none. Where two disagree, the WKT wins only if the header says that it should."""
     records = layout.records
     wkts = [records[user, WKT_RECORD] for user in PROJECTION_USERS if (user, WKT_RECORD) in records]
-    answers = [split_crs(wkt.split(b"\0")[0].decode("utf-8", "replace")) for wkt in wkts]
+    texts = [wkt.split(b"\0")[0].decode("utf-8", "replace") for wkt in wkts]
+    answers = list(map(split_crs, texts))
     wkt, wkt_unit = next((answer for answer in answers if answer[0]), answers[0] if answers else (None, None))
-    keys, keys_unit = _from_geokeys(*(records.get((PROJECTION_USERS[0], number), b"") for number in GEOKEY_RECORDS))
+    geokeys = [records.get((PROJECTION_USERS[0], number), b"") for number in GEOKEY_RECORDS]
+    keys, keys_unit = _from_geokeys(*geokeys)
+    if not (wkt or keys):
+        texts += [_geokeys_as_wkt(*geokeys) or ""] if len(geokeys[0]) >= 16 else []
+        if geocentric := next(filter(None, map(geocentric_crs, texts)), None):
+            return Stated(None, [], [], geocentric)
+    if wkt and keys and (is_local(wkt) or is_local(keys)):  # GDAL calls GeoKeys local when it cannot follow them
+        wkt, keys = (keys if is_local(wkt) else wkt), None
     z_units = [unit for unit in (wkt_unit, keys_unit) if unit]
     if z_units and math.isclose(z_units[0], z_units[-1], rel_tol=1e-4):
         z_units = z_units[:1]

@@ -7,7 +7,7 @@ import numpy as np
 from crownflow.files import PathLike
 from crownflow.geometry.grid import Bounds
 from crownflow.geometry.tiling import Cell
-from crownflow.survey.lidar.chunks import damaged_lidar, read_chunks
+from crownflow.survey.lidar.chunks import coordinates, damaged_lidar, read_chunks
 from crownflow.survey.limits import MAX_LIDAR_SIDE
 
 CELL = 250  # metres
@@ -22,10 +22,10 @@ class Extent(NamedTuple):
     strays: int  # points far from all of them
 
 
-def _occupied(path: PathLike, size: float) -> dict[Cell, tuple[Bounds, int]]:
+def _occupied(path: PathLike, size: float, geocentric: str | None) -> dict[Cell, tuple[Bounds, int]]:
     cells: dict[Cell, tuple[Bounds, int]] = {}
     for chunk in read_chunks(path):
-        x, y = np.asarray(chunk.x), np.asarray(chunk.y)
+        x, y, _ = coordinates(chunk, geocentric)
         col, row = np.floor(x / size), np.floor(y / size)
         key = (col - col.min()) * (np.ptp(row) + 1) + (row - row.min())
         order = np.argsort(key, kind="stable")
@@ -51,10 +51,10 @@ def _connected(cells: set[Cell]) -> list[list[Cell]]:
     return groups
 
 
-def measure_extent(path: PathLike, unit: float) -> Extent:
+def measure_extent(path: PathLike, unit: float, geocentric: str | None = None) -> Extent:
     """In the file's own coordinates, of which one unit is about `unit` metres."""
     with damaged_lidar(path):
-        cells = _occupied(path, CELL / unit)
+        cells = _occupied(path, CELL / unit, geocentric)
         groups = [(sum(cells[cell][1] for cell in group), group) for group in _connected(set(cells))]
         few = min(MAX_STRAYS, MAX_STRAY_SHARE * max(groups)[0])
         strays = [count for count, _ in groups if count <= few]

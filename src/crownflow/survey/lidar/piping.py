@@ -59,6 +59,11 @@ def pipe_lidar(sources: list[Source], frame: Frame, stages: list[dict[str, Any]]
     counts: list[int | None] = []
     with atomic_folder(folder) as draft:
         for index, source in enumerate(sources):
+            if source.geocentric:
+                raise ConfigError(
+                    f"{source.path}: its coordinates are geocentric, and PDAL's filters take z for a height. "
+                    "Reproject the file, or leave out `pdal_pipeline`."
+                )
             target = draft / f"{index}.laz"
             # PDAL may pass damage on in a sound file. Left alone, it is reported or skipped like any other.
             if _is_damaged(source):

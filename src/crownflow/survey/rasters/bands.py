@@ -5,6 +5,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from crownflow.errors import ConfigError, SurveyError
+from crownflow.survey.finding.names import is_photo
 from crownflow.survey.source import COLOURS, Header
 
 CENTRES = {"blue": 470, "green": 550, "red": 660, "nir": 830}  # nanometres
@@ -13,6 +14,10 @@ _NAMES = {"nir": r"\b(nir|near.?infra.?red|infra.?red|ir|n)\b", "red": r"\b(red|
 _NAMES |= {"green": r"\b(green|g)\b", "blue": r"\b(blue|b)\b"}
 UNNAMED = ("undefined", "gray", "grey")
 WHITE_LEVELS = (1, 255, 1023, 2047, 4095, 16383, 65535)
+GREY_NOTE = (
+    "It is grey. Without colour, trees are harder to tell from roofs and shadows, and many may be missed. Use colour "
+    "imagery, add heights, or give some `labels`. If the file is one band of an image, put its colour in its name."
+)
 OTHER_SCALE = 32  # times darker than its neighbours: no shadow does that, only another bit depth
 
 
@@ -46,13 +51,34 @@ def _stated_order(path: Path, setting: str | dict[str, str] | None) -> str | Non
     return next((order for glob, order in setting.items() if fnmatch(str(path), f"*/{glob.lstrip('/')}")), None)
 
 
+def measured_bands(header: Header) -> list[int]:
+    return [band for band, name in enumerate(header.band_names, 1) if name not in ("alpha", "empty")]
+
+
+def _one_band(path: Path, header: Header, band: int) -> tuple[dict[str, int], str]:
+    name = header.band_names[band - 1]
+    if colour_named(name) == "nir" or re.search(r"(?<![a-z])nir(?![a-z])", path.stem.lower()):
+        return {"nir": band}, "Its one band was read as near infrared."
+    if name == "palette" or (header.dtype.startswith("float") and header.brightest > 2 and not is_photo(path.stem)):
+        raise SurveyError(
+            f"{path}: it has a palette, or one band that may hold heights, and imagery needs colours or greys. "
+            "Export it as RGB or as 8-bit grey, or move a height raster to chm/, dsm/ or dtm/."
+        )
+    return dict.fromkeys(COLOURS[:3], band), GREY_NOTE
+
+
 def image_bands(path: Path, header: Header, setting: str | dict[str, str] | None) -> tuple[dict[str, int], str | None]:
     """Band numbers by colour, and what had to be assumed."""
     names = header.band_names
     alpha = {"alpha": names.index("alpha") + 1} if "alpha" in names else {}
-    measured = [band for band, name in enumerate(names, 1) if name not in ("alpha", "empty")]
-    count = len(measured)
-    if order := _stated_order(path, setting):
+    count = len(measured := measured_bands(header))
+    order = _stated_order(path, setting)
+    if count == 1:
+        bands, grey_note = _one_band(path, header, measured[0])
+        return bands | alpha, grey_note
+    if count == 3 and header.looks_grey:
+        return dict.fromkeys(COLOURS[:3], measured[1]) | alpha, GREY_NOTE
+    if order:
         given = order.split(",")
         if len(given) > len(names):
             raise ConfigError(f"{path}: it has {len(names)} bands, but `bands` names {len(given)}. Correct `bands`.")
@@ -61,12 +87,7 @@ def image_bands(path: Path, header: Header, setting: str | dict[str, str] | None
     bands = _by_wavelength(header.wavelengths) if header.wavelengths else _by_name(names)
     note = None
     if not {"red", "green"} <= bands.keys():
-        if count < 3:
-            raise SurveyError(
-                f"{path}: it is grey or has a palette, and imagery needs colour bands. Export it as RGB, stack its "
-                "bands with gdalbuildvrt -separate, or move a height raster to chm/, dsm/ or dtm/."
-            )
-        if count > 4 or any(band != COLOURS.index(colour) + 1 for colour, band in bands.items()):
+        if count not in (3, 4) or any(band != COLOURS.index(colour) + 1 for colour, band in bands.items()):
             raise SurveyError(
                 f"{path}: cannot tell which of its {count} bands are which colour. Set `bands`, such as "
                 "bands=blue,green,red,skip,nir. Imagery needs at least red and green."

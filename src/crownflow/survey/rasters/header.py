@@ -17,6 +17,7 @@ from rasterio.windows import Window
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
 from crownflow.geometry.grid import Bounds
+from crownflow.survey.holes import NoPositionError
 from crownflow.survey.offline import NO_NETWORK
 from crownflow.survey.rasters.bands import UNNAMED, colour_named
 from crownflow.survey.rasters.companions import side_file, vrt_sources
@@ -24,9 +25,11 @@ from crownflow.survey.rasters.containment import check_raster, refuse_overview_f
 from crownflow.survey.rasters.sample import (
     coloured,
     heights_of,
+    looks_grey,
     looks_infrared,
     looks_like_alpha,
     sample_pixels,
+    sampled_bands,
     white_collar,
     zero_is_no_height,
 )
@@ -110,6 +113,12 @@ def _image_facts(raster: rasterio.DatasetReader) -> dict[str, Any]:
         "band_names": names,
         "brightest": 2.0**bits - 1 if bits else brightest,
         "looks_infrared": len(sample) == len(names) and looks_infrared(sample),
+        "looks_grey": len(sample) == len(names) and looks_grey(whole[:, (whole[:3] > 0).any(axis=0)]),
+        "levels": [
+            [band, *np.percentile(values, [50, 90, 99.9]).tolist()]
+            for band, values in zip(sampled_bands(raster), sample[:, (sample[:3] > 0).any(axis=0)])
+            if values.size
+        ],
         "collar": collar,
         "notes": notes,
     }
@@ -139,11 +148,16 @@ def _pixel_facts(path: Path, raster: rasterio.DatasetReader, kind: str) -> dict[
         return facts(coarse)
 
 
-def _crs_text(path: Path, raster: rasterio.DatasetReader) -> str | None:
+def crs_text(path: Path, raster: rasterio.DatasetReader) -> str | None:
     if raster.crs:
         return str(raster.crs.to_wkt())
     beside = side_file(path, ".prj")  # GDAL ignores it beside a TIFF, JPEG or PNG
     return beside.read_text("utf-8-sig", "replace") if beside else None
+
+
+def outline_of(raster: rasterio.DatasetReader) -> Bounds:
+    corners = [raster.transform @ (col, row) for col in (0, raster.width) for row in (0, raster.height)]
+    return Bounds.around((x, y, x, y) for x, y in corners)
 
 
 def read_raster_header(path: Path, kind: str = "imagery") -> Header:
@@ -160,11 +174,13 @@ def read_raster_header(path: Path, kind: str = "imagery") -> Header:
             raise SurveyError(f"{path}: it holds several rasters, or none. Export the one to use as GeoTIFF.")
         if raster.transform.is_identity or not 0 < abs(raster.transform.determinant) < math.inf:
             remedy = "Rectify it with gdalwarp" if raster.gcps[0] or raster.rpcs else "Add its world file"
-            raise SurveyError(f"{path}: it has no position on the map. {remedy}, or export it as GeoTIFF.")
-        corners = [raster.transform @ (col, row) for col in (0, raster.width) for row in (0, raster.height)]
-        crs, z_unit = split_crs(_crs_text(path, raster))
+            remedy += ", or export it as GeoTIFF."
+            if kind == "imagery":
+                remedy += " To count the trees of a plain photo, set `pixel_size` to the metres that a pixel covers."
+            raise NoPositionError(f"{path}: it has no position on the map. {remedy}")
+        crs, z_unit = split_crs(crs_text(path, raster))
         return Header(
-            bounds=Bounds.around((x, y, x, y) for x, y in corners),
+            bounds=outline_of(raster),
             crs=crs,
             z_unit=LENGTH_UNITS.get((raster.units[0] or "").strip().lower(), z_unit),
             count=raster.width * raster.height,

@@ -91,7 +91,7 @@ def read_layer(
     `planes_of` says which planes `read` gives for a file, if not all.
     """
     out = np.full((count, *grid.shape), np.nan, np.float32)
-    for source in sorted(sources, key=lambda source: (round(source.pixel, 3), source.path)):
+    for source in sorted(sources, key=lambda source: (source.is_grey, round(source.pixel, 3), source.path)):
         if not (shared := grid.overlap(Grid.covering(source.bounds, grid.pixel))):
             continue
         side = max(16, int(READ_SIDE * min(1, source.pixel / grid.pixel) * min(1, math.sqrt(4 / count))))
@@ -178,6 +178,10 @@ def _colours(raster: rasterio.DatasetReader, window: Window, source: Source) -> 
         stored[stored < NO_HEIGHT_BELOW] = np.nan
         stored.clip(0, source.white, out=stored)
     values = np.divide(stored, np.float32(source.white), dtype=np.float32)
+    if shown := source.exposure:
+        for index, plane in zip(_planes(source), values):
+            full = shown.infrared if COLOURS[index] == "nir" else shown.visible
+            np.power(np.minimum(plane / np.float32(full), 1), np.float32(1 / shown.gamma), out=plane)
     if missing.any():
         np.copyto(values, np.nan, where=missing)
     return values

@@ -10,6 +10,7 @@ _SPREAD = ((0.1, 0.1), (0.8, 0.25), (0.5, 0.5), (0.25, 0.8), (1, 1))  # the last
 _RIM = [(across, down) for down in (0, 0.5, 1) for across in (0, 0.5, 1) if (across, down) != (0.5, 0.5)]
 HEIGHT_MARKS = (-99999, -32767, -9999, -999)  # stand for nodata, often without saying so
 LOWEST_GROUND, HIGHEST_GROUND = -500.0, 9000.0  # metres
+GREY_TINT = 0.02  # of the spread in brightness; the dullest colour photos have over twice as much
 DRY_LAND = 5.0  # where all other heights lie above this, an exact 0 is no height
 
 
@@ -20,11 +21,14 @@ def _pieces(raster: rasterio.DatasetReader, bands: list[int], places: list, side
     return [raster.read(bands, window=window).reshape(len(bands), -1) for window in windows]
 
 
+def sampled_bands(raster: rasterio.DatasetReader) -> list[int]:
+    return list(raster.indexes[:: raster.count // 8 if raster.count > 16 else 1])
+
+
 def sample_pixels(raster: rasterio.DatasetReader) -> np.ndarray:
     """(band, pixel) stored values of the pixels with data. Of a cube, only some bands."""
-    bands = list(raster.indexes[:: raster.count // 8 if raster.count > 16 else 1])
     side = WHOLE_SIDE if max(raster.shape) <= WHOLE_SIDE else SAMPLE_SIDE
-    values = np.concatenate(_pieces(raster, bands, list(_SPREAD), side), axis=1)
+    values = np.concatenate(_pieces(raster, sampled_bands(raster), list(_SPREAD), side), axis=1)
     values = values[:, :: 1 + 2 * (values.shape[1] // 100_000)]
     return values[:, np.isfinite(values).all(axis=0) & ~(values[:3] == raster.nodata).all(axis=0)]
 
@@ -45,8 +49,11 @@ def heights_of(stored: np.ndarray, raster: rasterio.DatasetReader) -> np.ndarray
 
 
 def coloured(sample: np.ndarray) -> np.ndarray:
-    """Without collars and highlights, which are the same in every band."""
-    return sample[:, sample[:3].min(axis=0) != sample[:3].max(axis=0)]
+    """Without collars and highlights, which are the same in every band. In a grey image, they are the extremes."""
+    bands = sample[:3] if len(sample) > 2 else sample[:1]
+    if (tinted := bands.min(axis=0) != bands.max(axis=0)).any() or not sample.size:
+        return sample[:, tinted]
+    return sample[:, (sample[0] > max(0, sample[0].min())) & (sample[0] < sample[0].max())]
 
 
 def white_collar(raster: rasterio.DatasetReader, brightest: float) -> float | None:
@@ -69,6 +76,19 @@ def looks_infrared(sample: np.ndarray) -> bool:
     first, second, third = sample[:3].astype(np.float32)
     crimson = (first > 1.6 * second) & (first > 1.25 * third) & (third > 0.9 * second) & (first > np.median(first))
     return bool(crimson.mean() > 0.025)
+
+
+def looks_grey(sample: np.ndarray) -> bool:
+    """The brightness alone tells each colour, as in a grey or a sepia print that was saved as RGB."""
+    if len(sample) < 3 or sample.shape[1] < 100:
+        return False
+    colours = sample[:3, :: 1 + sample.shape[1] // 5000].astype(np.float64)
+    brightness = colours.mean(axis=0)
+    if not (spread := brightness.std()):
+        return False
+    curve = np.vander((brightness - brightness.mean()) / spread, 3)
+    tint = colours.T - curve @ np.linalg.lstsq(curve, colours.T)[0]
+    return bool(tint.std() < GREY_TINT * spread)
 
 
 def looks_like_alpha(band: np.ndarray) -> bool:

@@ -11,15 +11,13 @@ import shapely
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
 from crownflow.geometry.grid import Bounds
-from crownflow.survey.crs import choose_frame, crs_name, split_crs
-from crownflow.survey.discovery import TABLE_SUFFIXES
-from crownflow.survey.frame import Frame
+from crownflow.survey.crs import ballpark_warning, choose_frame, crs_name, split_crs
+from crownflow.survey.frame import LOCAL_NAME, LON_LAT, Frame, is_local
+from crownflow.survey.suffixes import TABLE_SUFFIXES
 from crownflow.survey.vectors.gpx import read_waypoints
 from crownflow.survey.vectors.hints import NO_HINTS, Hints
 from crownflow.survey.vectors.reading import in_frame, layer_names, pick_layer, read_table, tidy
 from crownflow.survey.vectors.tree_lists import read_tree_list
-
-LON_LAT = "EPSG:4326"
 
 
 @dataclass(frozen=True)
@@ -75,7 +73,9 @@ def all_polygons(geometry: np.ndarray) -> bool:
 
 
 def crs_of(table: gpd.GeoDataFrame) -> str | None:
-    return split_crs(table.crs.to_wkt())[0] if table.crs else None
+    """Another program's local grid counts as none: it is either the survey's own, or a CRS that was lost."""
+    crs = split_crs(table.crs.to_wkt())[0] if table.crs else None
+    return None if is_local(crs) and table.crs.name != LOCAL_NAME else crs
 
 
 def frame_of(table: gpd.GeoDataFrame) -> Frame | None:
@@ -123,10 +123,21 @@ def assumed_crs(table: gpd.GeoDataFrame, frame: Frame | None, hints: Hints = NO_
 
 def place(table: gpd.GeoDataFrame, frame: Frame, path: PathLike, crs: str | None = None) -> gpd.GeoDataFrame:
     """The table in metres of the frame; `crs` serves where it states none."""
-    placed = in_frame(table, frame, crs_of(table) or crs)
+    crs = crs_of(table) or crs or frame.crs
+    if crs != frame.crs and (is_local(crs) or is_local(frame.crs)):
+        raise SurveyError(
+            f"{path}: it is in {crs_name(crs)} and the survey in {crs_name(frame.crs)}, but a local grid has no "
+            "place on Earth. Give both in the same coordinates."
+        )
+    placed = in_frame(table, frame, crs)
     if not np.isfinite(shapely.bounds(placed.geometry.to_numpy())).all():
         raise SurveyError(f"{path}: its coordinates have no place in {crs_name(frame.crs)}. Correct the file's CRS.")
     return placed
+
+
+def datum_warnings(table: gpd.GeoDataFrame, crs: str, frame: Frame, path: PathLike) -> list[str]:
+    warning = len(table) and ballpark_warning(crs, frame.crs, Bounds(*table.total_bounds).centre)
+    return [f"{Path(path).name}: {warning}"] if warning else []
 
 
 def is_list(path: PathLike) -> bool:
@@ -181,6 +192,7 @@ def place_annotations(path: PathLike, read: FileLayers, frame: Frame | None, hin
         raise SurveyError(f"{path}: it states no CRS. Assign one, and export it as a GeoPackage.")
     frame = frame or choose_frame([(crs_of(layers[0]) or crs, Bounds(*layers[0].total_bounds))], [])
     assumption = [] if stated else [f"{Path(path).name} states no CRS, so it is taken to be in {crs_name(crs)}."]
+    assumption += datum_warnings(layers[0], crs, frame, path)
     about = (*read.notes, *assumption), Hints(read.images, None if stated else crs)
     trees, plots = place(read.trees, frame, path, crs), read.plots
     if plots is None:

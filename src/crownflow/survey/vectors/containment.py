@@ -7,8 +7,8 @@ limit the drivers, so a file gets to GDAL only if it is plainly one of the forma
 import json
 import re
 import sqlite3
-from collections.abc import Callable
 from contextlib import closing
+from gzip import GzipFile
 from pathlib import Path
 from typing import IO, Any
 
@@ -70,17 +70,16 @@ def check_schema(path: Path, schema: bytes) -> None:
             _refuse(path, "the .xsd beside it includes a schema from elsewhere")
 
 
-def driver_prefix(path: Path, suffix: str, opener: Callable[[], IO[bytes]]) -> str:
+def driver_prefix(path: Path, suffix: str, file: IO[bytes] | GzipFile) -> str:
     """What to put before the name to fix the driver, for formats whose first bytes do not. Refuses all others."""
-    with opener() as file:
-        head = file.read(HEAD_BYTES)
-        if head.startswith(SQLITE) or _BINARY.match(head):
-            return ""
-        if suffix in (".csv", ".tsv"):
-            return "CSV:"
-        if head.removeprefix(b"\xef\xbb\xbf").lstrip(b" \t\r\n\x1e").startswith(b"{"):
-            _check_json(path, head + file.read())
-            return _json_driver(head)
+    head = file.read(HEAD_BYTES)
+    if head.startswith(SQLITE) or _BINARY.match(head):
+        return ""
+    if suffix in (".csv", ".tsv"):
+        return "CSV:"
+    if head.removeprefix(b"\xef\xbb\xbf").lstrip(b" \t\r\n\x1e").startswith(b"{"):
+        _check_json(path, head + file.read())
+        return _json_driver(head)
     if DESCRIPTION.search(head):
         _refuse(path, "it only describes data that lies elsewhere")
     if not (suffix in (".gml", ".kml", ".osm") and _XML.search(head)):

@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache, partial
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
 import geopandas as gpd
@@ -16,9 +16,9 @@ import pyogrio
 
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
-from crownflow.survey.discovery import PARQUET_SUFFIXES, VECTOR_SUFFIXES, visible
 from crownflow.survey.limits import check_archive
 from crownflow.survey.offline import NO_NETWORK
+from crownflow.survey.suffixes import PARQUET_SUFFIXES, VECTOR_SUFFIXES, visible
 from crownflow.survey.vectors.containment import SQLITE, check_database, check_schema, driver_prefix
 from crownflow.text import decode
 
@@ -50,15 +50,16 @@ def _checked_name(path: Path, *_version: int) -> str:
     if suffix == ".zip":
         return _name_in_archive(path)
     if suffix == ".gz":
-        return driver_prefix(path, Path(path.stem).suffix.lower(), partial(gzip.open, path)) + f"/vsigzip/{path}"  # type: ignore[arg-type]
+        with gzip.open(path) as file:
+            return driver_prefix(path, Path(path.stem).suffix.lower(), file) + f"/vsigzip/{path}"
     if path.is_dir():
         if suffix != ".gdb" and not any(file.suffix.lower() == ".shp" for file in path.iterdir()):
             raise ValueError("it is a folder")
         return str(path)
-    prefix = driver_prefix(path, suffix, partial(path.open, "rb"))
     with path.open("rb") as file:
-        if file.read(len(SQLITE)) == SQLITE:
+        if file.peek(len(SQLITE)).startswith(SQLITE):
             check_database(path, path)
+        prefix = driver_prefix(path, suffix, file)
     if suffix == ".gml" and (schema := path.with_suffix(".xsd")).is_file():
         check_schema(path, schema.read_bytes())
     # pyogrio would cut the path at these marks, as if it were a URL. The GML driver would save a schema.
@@ -75,7 +76,7 @@ def _name_in_archive(path: Path) -> str:
             if name.lower().endswith(".xsd"):
                 check_schema(path, archive.read(name))
             if PurePosixPath(name) == member and not name.endswith("/"):
-                prefix = driver_prefix(path, member.suffix.lower(), partial(archive.open, name))
+                prefix = driver_prefix(path, member.suffix.lower(), archive.open(name))
                 if archive.open(name).read(len(SQLITE)) == SQLITE:
                     check_database(path, Path(archive.extract(name, folder)))
     return prefix + "/".join(["/vsizip", str(path), *member.parts])

@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 
 from crownflow.errors import SurveyError
-from crownflow.survey.discovery import voc_files
+from crownflow.survey.suffixes import voc_files
 
 Size = tuple[int, int]
 

@@ -19,9 +19,9 @@ from crownflow.errors import SurveyError
 from crownflow.files import PathLike
 from crownflow.geometry.grid import Bounds
 from crownflow.survey.crs import split_crs
-from crownflow.survey.discovery import OSM_SUFFIXES
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Header, Source
+from crownflow.survey.suffixes import OSM_SUFFIXES
 from crownflow.survey.vectors.formats import (
     gdal_name,
     is_parquet,

@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 
 from crownflow.errors import SurveyError
-from crownflow.survey.discovery import WORKBOOK_SUFFIXES
+from crownflow.survey.suffixes import WORKBOOK_SUFFIXES
 from crownflow.survey.vectors.spreadsheets import is_unknown, key, numbers, read_sheet, typed, without_totals
 from crownflow.survey.vectors.workbooks import read_workbook
 

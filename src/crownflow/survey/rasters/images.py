@@ -1,0 +1,63 @@
+"""Settling the bands, the scale and the exposure of a survey's images and cubes."""
+
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+from crownflow.errors import SurveyError
+from crownflow.survey.finding.decisions import Decision, unused
+from crownflow.survey.finding.names import is_derived
+from crownflow.survey.notes import Notes
+from crownflow.survey.rasters import exposure
+from crownflow.survey.rasters.bands import cube_bands, image_bands, measured_bands, white_level
+from crownflow.survey.settings import SurveySettings
+from crownflow.survey.source import Header, Source
+
+COARSEST_PIXEL = 2.0  # metres
+Images = list[tuple[Source, Header]]
+
+
+def _too_coarse(pixel: float) -> str:
+    return f"its pixels are {pixel:.3g} m wide, and single trees cannot be seen in pixels of over {COARSEST_PIXEL:g} m."
+
+
+def usable_images(images: Images, decisions: list[Decision], *, has_heights: bool) -> Images:
+    """Refuses a survey that is left with nothing to find trees in."""
+    reasons = {}
+    for source, header in images:
+        if source.kind == "imagery" and round(source.pixel, 2) > COARSEST_PIXEL:
+            reasons[source.path] = _too_coarse(source.pixel), True
+        elif source.kind == "imagery" and len(measured_bands(header)) == 1 and is_derived(Path(source.path)):
+            reasons[source.path] = "it has one band, and its name says that it is an index, a shading or a mask.", False
+    kept = [(source, header) for source, header in images if source.path not in reasons]
+    if not has_heights and not any(source.kind == "imagery" for source, _ in kept):
+        path, (reason, _) = next(iter(reasons.items()))
+        raise SurveyError(f"{path}: {reason} Use aerial photos with pixels of 0.6 m or less, or add heights.")
+    decisions += [unused(Path(path), reason, doubtful=doubtful) for path, (reason, doubtful) in reasons.items()]
+    return kept
+
+
+def settle_images(images: Images, config: SurveySettings, notes: Notes) -> list[Source]:
+    brightest: dict[tuple[str, str], float] = defaultdict(float)
+    for source, header in images:
+        brightest[source.kind, header.dtype] = max(brightest[source.kind, header.dtype], header.brightest)
+    alike: dict[tuple[str, str, float], Images] = defaultdict(list)
+    for source, header in images:
+        path = Path(source.path)
+        if source.kind == "imagery":
+            bands, note = image_bands(path, header, config.bands)
+        else:
+            bands, note = cube_bands(path, header, config.wavelengths)
+        white, scale_note = white_level(header, brightest[source.kind, header.dtype])
+        notes.add(path, note, scale_note if bands else None)
+        alike[source.kind, header.dtype, white].append((replace(source, bands=bands, white=white), header))
+    settled = []
+    for group in alike.values():
+        shown = exposure.exposure_of(group) if config.brighten else None
+        for source, _ in group:
+            notes.add(Path(source.path), exposure.NOTE if shown and source.bands else None)
+            settled.append(replace(source, exposure=shown))
+    photos = [source for source in settled if source.kind == "imagery"]
+    if photos and not any("red" in source.bands for source in photos):
+        raise SurveyError(f"{photos[0].path}: it is one infrared band. Add the red and the green one, or an RGB image.")
+    return settled
