@@ -216,6 +216,7 @@ class LooseFiles:
 
     def _leave_beside_layer(self, claim: _Claim) -> None:
         reason = f"it lies outside the survey's {claim.kind} layer. Move it there to use it."
+        reason += " For colour infrared, also set `bands`." if self._is_infrared(claim) else ""
         if (glance := self._glances.get(claim.path)) and claim.kind in LEADING:
             self._found.bystanders[claim.path] = glance
         self._leave(claim.path, reason, doubtful=claim.kind == "lidar")
