@@ -62,7 +62,9 @@ def split_crs(text: str | None) -> tuple[str | None, float | None]:
 
 def geocentric_crs(text: str | None) -> str | None:
     """The CRS, if its axes start at the middle of the Earth."""
-    return crs.to_wkt() if (crs := _parsed(text)) and _unbound(crs).is_geocentric else None
+    if not (crs := _parsed(text)) or not _unbound(crs).is_geocentric:
+        return None
+    return "EPSG:4978" if _is_global(crs.to_wkt()) else crs.to_wkt()  # PROJ would choose a way for every point
 
 
 def _is_tied(crs: CRS) -> bool:

@@ -50,8 +50,8 @@ def _checked_name(path: Path, *_version: int) -> str:
     if suffix == ".zip":
         return _name_in_archive(path)
     if suffix == ".gz":
-        with gzip.open(path) as file:
-            return driver_prefix(path, Path(path.stem).suffix.lower(), file) + f"/vsigzip/{path}"
+        with gzip.open(path) as packed:
+            return driver_prefix(path, Path(path.stem).suffix.lower(), packed) + f"/vsigzip/{path}"
     if path.is_dir():
         if suffix != ".gdb" and not any(file.suffix.lower() == ".shp" for file in path.iterdir()):
             raise ValueError("it is a folder")
