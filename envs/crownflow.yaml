@@ -31,5 +31,6 @@ dependencies:
       - shapely>=2.1
       - torch>=2.9
       - torchvision>=0.24
+      - xlsxwriter>=3.3.6
       - xstatic-leaflet>=1.9.3,<2
       - zstandard>=0.22

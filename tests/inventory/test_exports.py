@@ -1,17 +1,19 @@
 import csv
 import json
 import shutil
+import zipfile
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
 import rasterio
 import shapely
 
 from crownflow.cli import main
 from crownflow.files import write_json
-from crownflow.inventory.exports import stream
+from crownflow.inventory.exports import shapefile, stream, workbook
 from crownflow.inventory.table import Trees
 from crownflow.inventory.writing import write_inventory
 from crownflow.survey.frame import Frame
@@ -21,10 +23,10 @@ SPECIES = ['=HYPERLINK("x")', "+1", "-2+3", "@SUM(A1)", 'Érable, "rouge"', "oak
 FEET = Frame("EPSG:2263", 1200 / 3937)
 
 
-def results_of(folder, frame, x, y):
+def results_of(folder, frame, x, y, species=SPECIES):
     folder.mkdir()
     one = np.ones(len(x))
-    trees = Trees.discs(x, y, 4 * one, 12.5 * one, one).with_columns(species=np.array(SPECIES)[: len(x)])
+    trees = Trees.discs(x, y, 4 * one, 12.5 * one, one).with_columns(species=np.array(species)[: len(x)])
     trees.save(folder / "part.npz")
     write_inventory([folder / "part.npz"], frame, "maxima", folder / "trees.gpkg", folder / "trees.parquet")
     return gpd.read_parquet(folder / "trees.parquet")
@@ -66,8 +68,78 @@ def test_geojson_is_in_degrees(flags, column, in_feet, tmp_path):
     assert not flags or read.exterior.is_ccw.all()
 
 
+@pytest.mark.parametrize("name", ["a.b.shp", "a.kml"])
+@pytest.mark.parametrize(("flags", "column"), [([], "geometry"), (["--crowns"], "crown")])
+def test_gdal_reads_shapefile_and_kml_back(name, flags, column, in_feet, tmp_path):
+    read = gpd.read_file(export(tmp_path, name, *flags))
+    assert read.to_crs(FEET.crs).hausdorff_distance(in_feet[column]).max() < 0.01
+    assert read.tree_id.map(int).tolist() == in_feet.tree_id.tolist()
+    assert read.species.fillna("").tolist() == SPECIES
+    assert read.height_m.tolist() == [12.5] * 7
+
+
+def test_a_shapefile_states_its_field_names_and_drops_an_old_index(in_feet, tmp_path, capsys):
+    (tmp_path / "a.qix").touch()
+    read = gpd.read_file(export(tmp_path, "a.shp"))
+    names = dict(pd.read_csv(tmp_path / "a.fields.csv").to_numpy())
+    assert list(read.rename(columns=names).columns) == list(in_feet.columns[:-1])
+    assert read.crown_d_m.tolist() == in_feet.crown_diameter_m.tolist()
+    assert "crown_d_m   crown_diameter_m" in capsys.readouterr().out
+    assert sorted(path.suffix for path in tmp_path.glob("*a.*")) == [".cpg", ".csv", ".dbf", ".prj", ".shp", ".shx"]
+
+
+def test_short_names_never_collide():
+    short = shapefile.short_names(["planting_year", "planting_month", "PLANTING_Y", "Höhe", "H_he", "crown_area_m2"])
+    assert len({name.lower() for name in short.values()}) == 6 and short["PLANTING_Y"] == "PLANTING_Y"
+    assert all(len(name.encode()) <= 10 for name in short.values())
+
+
+def test_text_stays_text_in_a_workbook_and_in_kml(tmp_path):
+    texts = [*SPECIES[:5], "<r><t>oak</t></r>", "]]></Data>&amp;", "007", "https://example.org", "1/2", "bell\x07"]
+    trees = results_of(tmp_path / "out", FEET, 300_000 + 10.0 * np.arange(11), np.full(11, 60_000.0), texts)
+    table = pyogrio.read_dataframe(path := export(tmp_path, "a.xlsx"), HEADERS="FORCE")
+    assert table.species.tolist()[:-1] == texts[:-1]
+    assert table.tree_id.tolist() == trees.tree_id.astype(str).tolist()
+    assert table.x.tolist() == pytest.approx(trees.geometry.x.tolist(), abs=0.001, rel=0)
+    sheet = zipfile.ZipFile(path).read("xl/worksheets/sheet1.xml")
+    assert b"<f>" not in sheet and b"<hyperlink" not in sheet
+    assert gpd.read_file(export(tmp_path, "a.kml")).species.tolist() == [*texts[:-1], "bell\ufffd"]
+
+
+@pytest.mark.parametrize(
+    ("name", "module", "limit", "cause"),
+    [
+        ("a.xlsx", workbook, "MAX_ROWS", "7 rows, and a sheet holds 6"),
+        ("a.xlsx", workbook, "MAX_TEXT", "characters"),
+        ("a.shp", shapefile, "MAX_FILE_BYTES", "a Shapefile holds 2 GB"),
+        ("a.shp", shapefile, "MAX_TEXT_BYTES", "`species` holds a text"),
+    ],
+)
+def test_a_format_s_limit_is_one_error_and_loses_nothing(
+    name, module, limit, cause, in_feet, tmp_path, monkeypatch, capsys
+):
+    (tmp_path / name).write_text("earlier")
+    monkeypatch.setattr(module, limit, 6)
+    assert main(["export", str(tmp_path / "out"), str(tmp_path / name)]) == 1
+    assert cause in capsys.readouterr().err
+    assert {path.name for path in tmp_path.iterdir()} == {name, "out"} and (tmp_path / name).read_text() == "earlier"
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx", "a.shp", "a.kml", "a.geojson"])
+def test_a_register_is_exported_with_its_own_columns_and_rows_without_a_place(name, tmp_path):
+    columns = {"x": ["a", "b"], "planted": pd.to_datetime(["2001-02-03", None]), "status": ["found", "outside"]}
+    table = gpd.GeoDataFrame(columns | {"tree_id": [5, 6]}, geometry=[shapely.Point(1e6, 2e5), None], crs=FEET.crs)
+    (tmp_path / "out").mkdir()
+    table.to_file(tmp_path / "out" / "register.gpkg")
+    read = pyogrio.read_dataframe(export(tmp_path, name, "--layer", "register"))
+    assert (read.x_input.tolist(), read.status.tolist()) == (["a", "b"], ["found", "outside"])
+    assert str(read.planted[0]).startswith("2001-02-03")
+
+
 def test_no_trees_give_valid_files(tmp_path):
     results_of(tmp_path / "out", FEET, np.empty(0), np.empty(0))
+    assert gpd.read_file(export(tmp_path, "a.shp")).empty
+    assert b"tree_id" in zipfile.ZipFile(export(tmp_path, "a.xlsx")).read("xl/worksheets/sheet1.xml")
     assert json.loads(export(tmp_path, "a.geojson").read_text())["features"] == []
     assert pd.read_csv(export(tmp_path, "a.csv")).empty
 
@@ -94,10 +166,13 @@ def test_deepforest_boxes_are_pixels_and_can_be_read_back(small_demo, tmp_path):
     [
         (["nowhere", "a.csv"], "finished run"),
         (["cut", "a.csv"], "damaged"),
-        (["out", "a.xlsx"], "end the name in .csv or .geojson"),
+        (["out", "a.dxf"], "end the name in .csv, .xlsx"),
         (["out", "out/trees.gpkg", "--format", "csv"], "end the name in .csv"),
         (["out", "a.csv", "--crowns"], "only GeoJSON"),
         (["out", "a.csv", "--format", "deepforest"], "--survey"),
+        (["out", "a.csv", "--layer", "change"], "with `earlier` first"),
+        (["out", "a.kml", "--layer", "register", "--crowns"], "no crowns"),
+        (["out", "out/trees.gpkg/a.shp"], "cannot write"),
         (["out", "survey/a.csv", "--survey", "survey"], "only read"),
         (["out", "out/trees.gpkg/a.csv"], "cannot write"),
     ],

@@ -13,7 +13,7 @@ COMMANDS = {
     "run": "find the trees of a survey",
     "compare": "run several detectors, and show them side by side",
     "inspect": "show what a survey holds, and what would be assumed",
-    "export": "write a run's trees as CSV, GeoJSON or DeepForest boxes",
+    "export": "write a run's trees as CSV, Excel, Shapefile, KML, GeoJSON or DeepForest boxes",
     "evaluate": "score any tool's trees against a reference",
     "suggest": "choose patches to label, prefilled with the current trees",
 }

@@ -9,18 +9,22 @@ from crownflow.errors import ConfigError
 from crownflow.files import atomic, read_json
 
 if TYPE_CHECKING:
+    from crownflow.inventory.exports.stream import Inventory
     from crownflow.survey.vectors.image_labels import Image
 
-SUFFIXES = {"csv": ".csv", "geojson": ".geojson", "deepforest": ".csv"}
+SUFFIXES = {"csv": ".csv", "geojson": ".geojson", "deepforest": ".csv", "shp": ".shp", "kml": ".kml", "xlsx": ".xlsx"}
+ENDINGS = ".csv, .xlsx, .shp, .kml or .geojson"
+WITH_CROWNS = ("geojson", "shp", "kml")
 SURVEY_KEYS = ("data", "inputs", "crs", "pixel_size", "bands", "wavelengths", "measure_lidar", "skip_damaged")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("results", type=Path, metavar="RESULTS", help="the results folder of a finished run")
-    add("file", type=Path, metavar="FILE", help="the file to write, ending in .csv or .geojson")
-    add("--format", choices=SUFFIXES, help="by default csv or geojson, as FILE ends")
-    add("--crowns", action="store_true", help="geojson: the crown polygons in place of the points")
+    add("file", type=Path, metavar="FILE", help=f"the file to write, ending in {ENDINGS}")
+    add("--format", choices=SUFFIXES, help="by default as FILE ends")
+    add("--layer", choices=("trees", "register", "change"), default="trees", help="what to export; trees by default")
+    add("--crowns", action="store_true", help="shp, kml, geojson: the crown polygons in place of the points")
     add("--survey", type=Path, help="deepforest: the folder with the imagery; by default that of the last run")
 
 
@@ -56,34 +60,62 @@ def _format(arguments: argparse.Namespace) -> str:
     suffix = arguments.file.suffix.lower()
     name = arguments.format or suffix.removeprefix(".")
     if SUFFIXES.get(name) != suffix:
-        raise ConfigError(f"{arguments.file}: end the name in {SUFFIXES.get(name, '.csv or .geojson')}.")
-    if arguments.crowns and name != "geojson":
-        raise ConfigError(f"{arguments.file}: only GeoJSON holds crown polygons. Leave out --crowns.")
+        raise ConfigError(f"{arguments.file}: end the name in {SUFFIXES.get(name, ENDINGS)}.")
+    if arguments.crowns and name not in WITH_CROWNS:
+        raise ConfigError(f"{arguments.file}: only GeoJSON, Shapefile and KML hold crowns. Leave out --crowns.")
+    if arguments.layer != "trees" and (arguments.crowns or name == "deepforest"):
+        raise ConfigError(f"{arguments.file}: the layer `{arguments.layer}` has no crowns. Leave out --layer.")
     return name
 
 
-def run(arguments: argparse.Namespace) -> int:
-    from crownflow.inventory.exports.geojson import write_geojson
-    from crownflow.inventory.exports.spreadsheet import write_csv
-    from crownflow.inventory.exports.stream import open_inventory
+def _write(inventory: "Inventory", name: str, target: Path, images: list["Image"], *, crowns: bool) -> str:
+    """Returns what was written, in words."""
+    from crownflow.inventory.exports import geojson, kml, spreadsheet
 
-    name, target, results = _format(arguments), arguments.file, arguments.results
+    written = f"{inventory.count:,} trees"
+    if name == "shp":
+        from crownflow.inventory.exports.shapefile import write_shapefile
+
+        fields = write_shapefile(inventory, target, crowns=crowns)
+        shortened = [f"\n  {short:10}  {column}" for column, short in fields.items() if short != column]
+        return f"{written}. Short field names, also in {target.stem}.fields.csv:{''.join(shortened) or ' none'}"
+    if name == "xlsx":
+        from crownflow.inventory.exports.workbook import write_workbook
+
+        with atomic(target) as draft:
+            write_workbook(inventory, draft)
+        return written
+    with atomic(target) as draft, draft.open("w", encoding="utf-8", newline="") as out:
+        if name == "csv":
+            spreadsheet.write_csv(inventory, out)
+        elif name == "geojson":
+            geojson.write_geojson(inventory, out, crowns=crowns)
+        elif name == "kml":
+            kml.write_kml(inventory, out, crowns=crowns)
+        else:
+            from crownflow.inventory.exports.deepforest import image_root, write_deepforest
+
+            boxes = write_deepforest(inventory, out, images)
+            return f"{boxes:,} boxes for {written}, on the images in {image_root(images)}"
+    return written
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from crownflow.inventory.exports.stream import FormatLimitError, open_inventory, open_points
+
+    name, target, results, layer = _format(arguments), arguments.file, arguments.results, arguments.layer
     settings = _survey_settings(results, arguments.survey)
     if settings.get("data") and target.resolve().is_relative_to(Path(settings["data"]).resolve()):
         raise ConfigError(f"{target}: this lies inside the survey, which is only read. Choose another place.")
-    with open_inventory(results / "trees.parquet") as inventory:
+    opened = open_inventory(results / "trees.parquet") if layer == "trees" else open_points(results / f"{layer}.gpkg")
+    with opened as inventory:
         images = _images(results, settings, inventory.crs) if name == "deepforest" else []
         try:
-            with atomic(target) as draft, draft.open("w", encoding="utf-8", newline="") as out:
-                if name == "csv":
-                    written = f"{write_csv(inventory, out):,} trees"
-                elif name == "geojson":
-                    written = f"{write_geojson(inventory, out, crowns=arguments.crowns):,} trees"
-                else:
-                    from crownflow.inventory.exports.deepforest import image_root, write_deepforest
-
-                    boxes, trees = write_deepforest(inventory, out, images), inventory.file.metadata.num_rows
-                    written = f"{boxes:,} boxes for {trees:,} trees, on the images in {image_root(images)}"
+            written = _write(inventory, name, target, images, crowns=arguments.crowns)
+        except FormatLimitError as error:
+            raise ConfigError(
+                f"{target}: {error}. Export to .csv or .geojson, or use {layer}.gpkg as it is."
+            ) from error
         except OSError as error:
             raise ConfigError(
                 f"{target}: cannot write it ({error.strerror or error}). Choose another place."

@@ -1,1 +1,1 @@
-"""The inventory in formats for spreadsheets, web maps and DeepForest."""
+"""The inventory in formats for spreadsheets, GIS programs, web maps and DeepForest."""

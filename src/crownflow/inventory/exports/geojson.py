@@ -8,7 +8,7 @@ import shapely
 from crownflow.inventory.exports.stream import Inventory
 
 
-def write_geojson(inventory: Inventory, out: TextIO, *, crowns: bool) -> int:
+def write_geojson(inventory: Inventory, out: TextIO, *, crowns: bool) -> None:
     out.write('{"type":"FeatureCollection","crownflow_format":1,"features":[')
     separator = "\n"
     for batch in inventory.batches():
@@ -16,7 +16,6 @@ def write_geojson(inventory: Inventory, out: TextIO, *, crowns: bool) -> int:
         rows = batch.select(inventory.attributes).to_pylist()
         for row, geometry in zip(rows, shapely.to_geojson(shapely.orient_polygons(shapes))):
             properties = json.dumps(row, ensure_ascii=False, separators=(",", ":"))
-            out.write(f'{separator}{{"type":"Feature","properties":{properties},"geometry":{geometry}}}')
+            out.write(f'{separator}{{"type":"Feature","properties":{properties},"geometry":{geometry or "null"}}}')
             separator = ",\n"
     out.write("\n]}\n")
-    return inventory.file.metadata.num_rows

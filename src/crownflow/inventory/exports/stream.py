@@ -1,40 +1,48 @@
-"""trees.parquet in batches, so that memory does not grow with the survey."""
+"""A run's trees, register or change in batches. The trees are streamed, so memory does not grow with the survey."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import shapely
 
-from crownflow.errors import SurveyError
+from crownflow.errors import CrownflowError, SurveyError
 from crownflow.inventory.columns import GEOMETRIES
 from crownflow.survey.crs import split_crs
 from crownflow.survey.frame import LON_LAT, Frame, is_local
 
 BATCH_ROWS = 16_384
 DEGREE_DECIMALS = 8  # a millimetre
+POSITIONS = ("x", "y", "longitude", "latitude")
+
+
+class FormatLimitError(CrownflowError):
+    """The format cannot hold these rows. The message is the cause alone: the command adds the file and the remedy."""
 
 
 @dataclass(frozen=True)
 class Inventory:
-    file: pq.ParquetFile
+    """Rows with a WKB point in `geometry`, and in the layer `trees` a polygon in `crown`."""
+
+    layer: str
+    schema: pa.Schema
+    count: int
     crs: str
+    batches: Callable[[], Iterable[pa.RecordBatch]]
 
     @property
     def attributes(self) -> list[str]:
-        return [name for name in self.file.schema_arrow.names if name not in GEOMETRIES]
+        return [name for name in self.schema.names if name not in GEOMETRIES]
 
     @property
     def is_local(self) -> bool:
         return is_local(self.crs)
-
-    def batches(self) -> Iterator[pa.RecordBatch]:
-        return self.file.iter_batches(BATCH_ROWS, use_threads=False)
 
     def shapes(self, batch: pa.RecordBatch, column: str) -> np.ndarray:
         return shapely.from_wkb(batch[column].to_numpy(zero_copy_only=False))
@@ -48,18 +56,77 @@ class Inventory:
         degrees = Frame(LON_LAT).geometries_from(self.crs, shapes)
         return shapely.transform(degrees, lambda xy: xy.round(DEGREE_DECIMALS))
 
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        """The attributes and then the POSITIONS, with None for what is unknown."""
+        for batch in self.batches():
+            points = self.shapes(batch, "geometry")
+            degrees = np.full(len(points), None) if self.is_local else self.in_degrees(points)
+            places = [shapely.get_x(points).round(3), shapely.get_y(points).round(3)]
+            places += [shapely.get_x(degrees), shapely.get_y(degrees)]
+            columns = [*batch.select(self.attributes).columns, *(pa.array(v, mask=np.isnan(v)) for v in places)]
+            yield from zip(*(column.to_pylist() for column in columns))
+
+
+def _require(path: Path, remedy: str) -> None:
+    if not path.is_file():
+        raise SurveyError(f"{path}: no such file. {remedy}")
+
 
 @contextmanager
 def open_inventory(path: Path) -> Iterator[Inventory]:
-    if not path.is_file():
-        raise SurveyError(f"{path}: no such file. Name the results folder of a finished run.")
+    _require(path, "Name the results folder of a finished run.")
     try:
         with path.open("rb") as opened:
             file = pq.ParquetFile(opened, pre_buffer=False)
             metadata = file.schema_arrow.metadata or {}
             if metadata.get(b"crownflow_format") != b"1":
                 raise SurveyError(f"{path}: it is no inventory in format 1. Run the workflow again with this version.")
-            crs = json.loads(metadata[b"geo"])["columns"]["geometry"]["crs"]
-            yield Inventory(file, str(split_crs(json.dumps(crs))[0]))
+            crs = str(split_crs(json.dumps(json.loads(metadata[b"geo"])["columns"]["geometry"]["crs"]))[0])
+
+            def batches() -> Iterable[pa.RecordBatch]:
+                return file.iter_batches(BATCH_ROWS, use_threads=False)
+
+            yield Inventory("trees", file.schema_arrow, file.metadata.num_rows, crs, batches)
     except pa.ArrowException as error:
         raise SurveyError(f"{path}: it is damaged ({error}). Delete it, and run the workflow again.") from error
+
+
+def _is_plain(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
+
+
+def _plain_schema(schema: pa.Schema, geometry: str) -> pa.Schema:
+    """A register has the user's own columns. Dates become text, and names that an export needs get a suffix."""
+    taken, fields = {name.lower() for name in schema.names} | {*POSITIONS, *GEOMETRIES}, []
+    for field in schema:
+        name = field.name
+        if name.lower() in (*POSITIONS, *GEOMETRIES):
+            while name.lower() in taken:
+                name += "_input"
+        own = pa.field(name, field.type if _is_plain(field.type) else pa.string())
+        fields.append(pa.field("geometry", pa.binary()) if field.name == geometry else own)
+    return pa.schema(fields)
+
+
+@contextmanager
+def open_points(path: Path) -> Iterator[Inventory]:
+    """register.gpkg or change.gpkg, whose layer has the file's name."""
+    import pyogrio
+    from pyogrio.errors import DataLayerError, DataSourceError
+
+    from crownflow.survey.vectors.formats import gdal_name
+
+    _require(path, f"Run the workflow with `{'earlier' if path.stem == 'change' else path.stem}` first.")
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        with pyogrio.open_arrow(gdal_name(path), path.stem, batch_size=BATCH_ROWS, use_pyarrow=True) as (_, reader):
+            for batch in reader:
+                yield pa.record_batch([old.cast(new.type) for old, new in zip(batch.columns, schema)], schema=schema)
+
+    try:
+        info = pyogrio.read_info(gdal_name(path), path.stem)
+        with pyogrio.open_arrow(gdal_name(path), path.stem, use_pyarrow=True) as (about, reader):
+            schema = _plain_schema(reader.schema, about["geometry_name"])
+        yield Inventory(path.stem, schema, info["features"], str(split_crs(info["crs"])[0]), batches)
+    except (DataSourceError, DataLayerError, pa.ArrowException) as error:
+        raise SurveyError(f"{path}: it cannot be read ({error}). Delete it, and run the workflow again.") from error
