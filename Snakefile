@@ -57,7 +57,10 @@ include: "rules/detect.smk"
 include: "rules/filter.smk"
 include: "rules/rows.smk"
 include: "rules/species.smk"
+include: "rules/register.smk"
+include: "rules/stems.smk"
 include: "rules/inventory.smk"
+include: "rules/change.smk"
 include: "rules/evaluate.smk"
 include: "rules/report.smk"
 include: "rules/extras.smk"
@@ -72,6 +75,8 @@ rule all:
         rules.mosaics.output,
         model_files(plan.detector),
         rules.evaluate.output if plan.reference else [],
+        register_files("gpkg"),
+        change_files("gpkg"),
         EXTRAS,
 
 
@@ -88,4 +93,4 @@ onsuccess:
 
 
 onerror:
-    say(*failures(results / "logs", STARTED))
+    say(*failures(results / "logs", STARTED), *failures(results / FOLDER / "logs", STARTED))

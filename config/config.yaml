@@ -20,6 +20,8 @@ wavelengths: null # nm; of a cube's bands, if it states none
 tile_size: 1000 # m; side of a tile
 match_distance: 6.0 # m; a point counts as found within this
 species: null # trees with a `species` column, from which to learn species
+register: null # trees known from the ground, to check; `dbh_cm` and `species` are optional
+earlier: null # an earlier survey of the same ground, to find the lost and the new trees
 zones: null # polygons, such as districts, to summarise the trees by in zones.gpkg
 tag_points: false # also write the point clouds with a `tree_id` on each point
 pdal_pipeline: null # a PDAL pipeline (JSON) to pass each LiDAR file through first
@@ -239,6 +241,23 @@ classifier: # learning species
   components: 30 # minimum noise fraction components that the classifier sees
   balance: 0.5 # 0: species weigh by their number of trees; 1: all weigh the same
   row_majority: 0.5 # a species with more than this share of a row takes all of it; 1: no row vote
+
+stems: # stem diameter, biomass and carbon
+  equation: "auto" # forest (Jucker et al. 2017), open (town trees), or auto: by each tree's crowding
+  calibrate: true # fit the equation to the stem diameters in `register`
+  wood_density: 0.55 # g/cm³; dry weight over fresh volume; about 0.42 for conifers
+  carbon_fraction: 0.47 # share of carbon in dry biomass
+
+register_check: # checking the register
+  reach: 2.0 # m; a row with no canopy this near is not_seen
+  max_shift: 10.0 # m; largest constant shift of the register to look for; 0: none
+
+change: # comparing with the earlier survey
+  max_shift: 10.0 # m; largest shift between the two surveys to look for; 0: none
+  max_growth: 8.0 # m; the most that a tree can have grown; a top that rose more is new
+  earlier_crs: null # `crs` for the earlier survey; null: as for this one
+  earlier_bands: null # `bands` for the earlier survey; null: as for this one
+  earlier_z_unit: null # `z_unit` for the earlier survey; null: the same
 
 evaluation: # scoring against the reference
   match: "auto" # auto: iou for reference crowns, distance for points; crown: point in crown

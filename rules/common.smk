@@ -2,9 +2,11 @@
 from crownflow.code_version import code_version
 from crownflow.detectors.registry import CLASSICAL, DETECTORS, LEARNED
 from crownflow.layers.batch import Batch
+from crownflow.plan.extras import extents
 from crownflow.plan.mapped_trees import mapped_file
 from crownflow.plan.pdal import read_pipeline
 from crownflow.plan.rows import wants_rows
+from crownflow.postprocess.change.flight_files import FlightFiles
 from crownflow.runtime.job import CODE
 from crownflow.runtime.params import as_param
 from crownflow.runtime.staleness import RESULTS
@@ -26,6 +28,8 @@ WRITES_FILTER = ROOF_FILTER and not plan.is_own_model(plan.pinned_model)
 
 SPECIES = plan.species
 SPECIES_FILES = {"card": OUT + "model/species.json", "weights": OUT + "model/species.safetensors"}
+
+STEMS = plan.stems
 
 
 wildcard_constraints:
@@ -112,3 +116,27 @@ def row_summary():
 
 def species_columns():
     return list(rules.species_vote.output) if SPECIES.sources else []
+
+
+def register_files(name):
+    return [rules.register.output[name]] if plan.register else []
+
+
+def stems_model():
+    written = STEMS and (STEMS.calibrates or (STEMS.stored and not plan.is_own_model(Path(settings.model))))
+    return [OUT + "model/stems.json"] if written else []
+
+
+def finished_trees():
+    return expand(rules.stems.output.trees, batch=plan.batches) if STEMS else kept_trees(plan.detector)
+
+
+def carbon_addends():
+    return expand(rules.stems.output.addends, batch=plan.batches) if STEMS else []
+
+
+def flight_files(batches, around):
+    """For comparing two surveys: the layers of `batches`, and the trees of `around`."""
+    folders = [[*layers_in(batch), *expand(DETECTED, detector=plan.detector, batch=batch)] for batch in batches]
+    trees = kept_trees(plan.detector, around)
+    return FlightFiles([plan.batch(batch, *IMAGES) for batch in batches], folders, trees, extents(plan, around))

@@ -1,4 +1,4 @@
-from crownflow.plan.extras import batches_by_group, extents, tagged_names, zones_file
+from crownflow.plan.extras import batches_by_group, tagged_names, zones_file
 
 EXTRAS = []
 
@@ -6,11 +6,14 @@ EXTRAS = []
 if settings.zones:
 
     rule zones:
-        """Count, density, cover and mean height in each of the user's polygons."""
+        """Count, cover, height, carbon and the tallies of register and change in each of the user's polygons."""
         input:
             trees=kept_trees(plan.detector),
             masks=expand(rules.masks.output, batch=plan.batches),
             detected=expand(DETECTED, detector=plan.detector, batch=plan.batches),
+            carbon=carbon_addends(),
+            register=register_files("rows"),
+            change=change_files("rows"),
         output:
             OUT + "zones.gpkg",
         log:

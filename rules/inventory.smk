@@ -1,8 +1,8 @@
 rule inventory:
     """All trees in one GeoPackage and one GeoParquet file."""
     input:
-        trees=kept_trees(plan.detector),
-        columns=[*row_columns(), *species_columns()],
+        trees=finished_trees(),
+        columns=[*row_columns(), *species_columns(), *register_files("columns")],
         layers=[*rejected_layers(), *row_layers()],
     output:
         gpkg=OUT + "trees.gpkg",

@@ -7,6 +7,9 @@ def optional_steps():
         "filter": ROOF_FILTER,
         "rows": row_summary(),
         "species": species_columns(),
+        "register": plan.register,
+        "stems": STEMS,
+        "change": EARLIER,
         "evaluate": plan.reference,
     }
     return [step for step, used in ran.items() if used]
@@ -24,6 +27,10 @@ rule report:
         filter_model=FILTER_MODEL["card"] if WRITES_FILTER else [],
         species_model=SPECIES_FILES["card"] if species_columns() else [],
         rows=row_summary(),
+        carbon=carbon_addends(),
+        stems=stems_model(),
+        register=register_files("summary"),
+        change=change_files("summary"),
         scores=rules.evaluate.output if plan.reference else [],
     output:
         OUT + "report.html",
@@ -43,6 +50,7 @@ rule report:
             height_kind=plan.survey.height_kind,
             steps=optional_steps(),
             hole_records=HOLE_RECORDS,
+            stored_stems=STEMS and STEMS.stored,
         ),
     script:
         "../scripts/report.py"

@@ -7,6 +7,7 @@ from crownflow.report.facts import area_and_canopy, model_facts
 from crownflow.report.page import write_report
 from crownflow.report.run import Run
 from crownflow.report.stages import stage_times
+from crownflow.report.stems import stem_facts
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.holes import recorded_holes
 
@@ -22,6 +23,7 @@ def main(
     height_kind: str | None,
     steps: list[str],
     hole_records: list[str],
+    stored_stems: dict[str, Any] | None,
 ) -> None:
     page = Path(job.output[0])
     results = page.parent
@@ -50,6 +52,9 @@ def main(
         steps=frozenset(steps),
         models=models,
         rows=read_json(job.input.rows[0]) if job.input.rows else None,
+        stems=stem_facts(job.input.carbon, read_json(job.input.stems[0]) if job.input.stems else stored_stems),
+        register=read_json(job.input.register[0]) if job.input.register else None,
+        change=read_json(job.input.change[0]) if job.input.change else None,
         times=stage_times(results / "logs", detector, steps),
     )
     write_report(run, page)

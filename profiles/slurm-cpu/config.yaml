@@ -24,9 +24,18 @@ set-resources:
     gpu: 0
   apply_filter:
     gpu: 0
+  earlier_train:
+    gpu: 0
+  earlier_train_filter:
+    gpu: 0
+  earlier_predict:
+    gpu: 0
+  earlier_apply_filter:
+    gpu: 0
 
 set-threads:
   predict: 4 # the rule's own share of the cores means nothing on a cluster
+  earlier_predict: 4
 
 # Short jobs share a Slurm job.
 groups:
@@ -43,6 +52,13 @@ groups:
   predict: networks
   apply_filter: networks
   species_classify: species
+  stems: stems
+  change_verdicts: change
+  earlier_reduce_lidar: points
+  earlier_height: layers
+  earlier_masks: layers
+  earlier_detect: layers
+  earlier_stems: stems
   rejected: outputs
   inventory: outputs
   evaluate: outputs
@@ -53,3 +69,5 @@ group-components:
   layers: 8
   teaching: 8
   species: 8
+  stems: 8
+  change: 8

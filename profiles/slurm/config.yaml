@@ -17,6 +17,7 @@ default-resources: # only the rules that copy a model have none of their own
 
 set-threads:
   predict: 4 # the rule's own share of the cores means nothing on a cluster
+  earlier_predict: 4
 
 # Short jobs share a Slurm job. No group mixes rules that need a GPU with rules that do not.
 groups:
@@ -33,6 +34,13 @@ groups:
   predict: networks
   apply_filter: networks
   species_classify: species
+  stems: stems
+  change_verdicts: change
+  earlier_reduce_lidar: points
+  earlier_height: layers
+  earlier_masks: layers
+  earlier_detect: layers
+  earlier_stems: stems
   rejected: outputs
   inventory: outputs
   evaluate: outputs
@@ -43,3 +51,5 @@ group-components: # not networks: side by side, its jobs would ask for a GPU eac
   layers: 8
   teaching: 8
   species: 8
+  stems: 8
+  change: 8

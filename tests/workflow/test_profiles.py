@@ -46,14 +46,15 @@ def test_only_rules_that_run_a_network_ask_for_a_gpu():
 
 def test_groups_name_real_rules_and_hold_no_idle_gpu():
     slurm = profile("slurm")
-    assert slurm["groups"].keys() <= written_rules().keys()
+    assert {rule.removeprefix("earlier_") for rule in slurm["groups"]} <= written_rules().keys()
     with_gpu = {group for rule, group in slurm["groups"].items() if rule in NETWORKS}
     assert {rule for rule, group in slurm["groups"].items() if group in with_gpu} <= NETWORKS
     assert not with_gpu & slurm["group-components"].keys()
 
 
 def test_the_cpu_profile_differs_only_in_its_gpus():
-    assert profile("slurm-cpu") == profile("slurm") | {"set-resources": {rule: {"gpu": 0} for rule in NETWORKS}}
+    without_gpu = {survey + rule: {"gpu": 0} for survey in ("", "earlier_") for rule in NETWORKS}
+    assert profile("slurm-cpu") == profile("slurm") | {"set-resources": without_gpu}
 
 
 def test_the_command_finds_the_profile_and_groups_many_tiles(small_demo, tmp_path):

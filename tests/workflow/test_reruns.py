@@ -18,7 +18,7 @@ from crownflow.geometry.grid import Bounds
 from crownflow.geometry.tiling import batches
 
 PINNED = ("--detector", "maxima", "--model", "shipped", "--filter", "off", "--tile-size", 40)
-TILE_STEPS, LAST_STEPS = ("reduce_lidar", "height", "masks", "detect"), {"inventory": 1, "report": 1}
+TILE_STEPS, LAST_STEPS = ("reduce_lidar", "height", "masks", "detect", "stems"), {"inventory": 1, "report": 1}
 
 
 def place(small_demo, quarter, path, east):
@@ -94,9 +94,9 @@ def test_a_new_reference_only_rescores(done, tmp_path):
 
 def test_settings_and_detectors_rerun_only_from_their_step(done, tmp_path):
     survey, results = done
-    assert run(survey, results, *PINNED, "--detector", "dome") == {"detect": 3} | LAST_STEPS
+    assert run(survey, results, *PINNED, "--detector", "dome") == {"detect": 3, "stems": 3} | LAST_STEPS
     changed = (*PINNED, "--config", "masks.min_height=6")
-    assert run(survey, results, *changed) == {"masks": 3, "detect": 3, "mosaics": 1} | LAST_STEPS
+    assert run(survey, results, *changed) == {"masks": 3, "detect": 3, "stems": 3, "mosaics": 1} | LAST_STEPS
     run(survey, tmp_path, *changed)
     assert_same_trees(results, tmp_path)
     assert not (results / "metrics.json").exists(), "scores of other trees must not stay behind"
@@ -108,7 +108,7 @@ def test_an_upgrade_reruns_the_steps_whose_code_changed(done, tmp_path, monkeypa
     with (tmp_path / "src" / "crownflow" / "detectors" / "maxima.py").open("a") as file:
         file.write("CANOPY_EDGE = 0.5\n")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "src"))
-    assert run(survey, results, *PINNED, "--config", "masks.min_height=6") == {"detect": 3} | LAST_STEPS
+    assert run(survey, results, *PINNED, "--config", "masks.min_height=6") == {"detect": 3, "stems": 3} | LAST_STEPS
 
 
 def test_a_county_is_planned_in_few_jobs_that_hold_each_tile_once():

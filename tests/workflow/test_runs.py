@@ -41,7 +41,7 @@ def test_each_raster_covers_the_survey(finished, layer):
 def test_reruns_do_only_what_changed(finished, small_demo):
     assert run(small_demo, finished, *MAXIMA) == {}
     jobs = run(small_demo, finished, *MAXIMA, "--config", "maxima.window=2.3")
-    assert set(jobs) == {"detect", "rows", "inventory", "evaluate", "report"}
+    assert set(jobs) == {"detect", "rows", "stems", "inventory", "evaluate", "report"}
 
 
 def test_bare_ground_gives_an_empty_inventory(tmp_path):

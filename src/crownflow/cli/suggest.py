@@ -19,6 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--clusters", type=int, default=1, metavar="N", help="kinds of scene that first share out the patches"
     )
     parser.add_argument(
+        "--random", action="store_true", help="draw the plots at random, to estimate the true count as `reference`"
+    )
+    parser.add_argument(
         "--output", type=Path, metavar="FILE", help="a new GeoPackage; RESULTS/suggested.gpkg by default"
     )
     workflow.add_arguments(parser)
@@ -30,6 +33,8 @@ def _checked_output(arguments: argparse.Namespace, config: Config) -> Path:
         raise ConfigError("No survey was given. Name its folder: crownflow suggest SURVEY --count N.")
     if min(arguments.count, arguments.clusters) < 1:
         raise ConfigError("--count and --clusters must be at least 1.")
+    if arguments.random and arguments.clusters > 1:
+        raise ConfigError("--random gives every plot the same chance. Leave out --clusters.")
     if not MIN_SIZE <= arguments.size <= MAX_SIZE:
         raise ConfigError(f"--size {arguments.size:g}: use {MIN_SIZE} to {MAX_SIZE} metres.")
     if output.suffix.lower() != ".gpkg":
@@ -42,20 +47,29 @@ def _checked_output(arguments: argparse.Namespace, config: Config) -> Path:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    import shapely
+
     from crownflow.plan.start import check_results
     from crownflow.survey.catalogue import open_survey
     from crownflow.training.label_files import read_labels, write_labels
     from crownflow.training.suggest.drafts import draft_labels
     from crownflow.training.suggest.patches import typical_patches
+    from crownflow.training.suggest.random_plots import design_columns, draw_plots
 
     config = config_from(arguments)
     check_results(config)
     output, inventory = _checked_output(arguments, config), Path(config.results, "trees.gpkg")
     survey = open_survey(config, Path(config.results, "work", "headers.json"))
-    labelled = read_labels(config.labels, survey.frame).plots if config.labels else None
-    patches = typical_patches(
-        survey, arguments.count, arguments.size, clusters=arguments.clusters, seed=config.seed, labelled=labelled
-    )
+    if arguments.random:
+        draw = draw_plots(survey.footprints, arguments.count, arguments.size, config.seed)
+        patches, design = draw.plots, design_columns(draw, survey.frame)
+        advice = "Correct the trees of every plot, leave the plots as they are, then run with --reference."
+    else:
+        labelled = read_labels(config.labels, survey.frame).plots if config.labels else None
+        typical = typical_patches(
+            survey, arguments.count, arguments.size, clusters=arguments.clusters, seed=config.seed, labelled=labelled
+        )
+        patches, design, advice = shapely.box(*zip(*typical)), None, "Correct them, then run with --labels."
     if len(patches) < arguments.count:
         print(f"Warning: the survey has only {len(patches)} patches of this size to label.", file=sys.stderr)
     if not inventory.exists():
@@ -66,8 +80,8 @@ def run(arguments: argparse.Namespace) -> int:
     if not len(labels.shapes):
         print(f"Warning: no tree of {inventory} lies in these patches. Is it from this survey?", file=sys.stderr)
     try:
-        write_labels(output, [labels], survey.frame)
+        write_labels(output, [labels], survey.frame, design)
     except OSError as error:
         raise ConfigError(f"{output}: it cannot be written ({error.strerror}). Choose another --output.") from error
-    print(f"{output}: {len(patches)} plots with {len(labels.shapes)} trees. Correct them, then run with --labels.")
+    print(f"{output}: {len(patches)} plots with {len(labels.shapes)} trees. {advice}")
     return 0

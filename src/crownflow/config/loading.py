@@ -14,7 +14,7 @@ from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
 from crownflow.settings import Section
 
-PATH_KEYS = ("data", "results", "reference", "labels", "species", "zones", "pdal_pipeline")
+PATH_KEYS = ("data", "results", "reference", "labels", "species", "zones", "register", "earlier", "pdal_pipeline")
 MODEL_WORDS = ("auto", "shipped", "scratch")
 SHOWN_FIRST = (
     *("config_version", "data", "results", "detector", "detectors", "stand", "labels", "model", "filter", "reference"),

@@ -1,5 +1,6 @@
 """Every setting, with its type, default and meaning. config/config.yaml is generated from this."""
 
+import warnings
 from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import create_model, field_validator
@@ -7,11 +8,17 @@ from pydantic import create_model, field_validator
 from crownflow.detectors.registry import DETECTORS
 from crownflow.evaluation.settings import Evaluation
 from crownflow.layers.settings import Height, Masks
+from crownflow.postprocess.change.settings import Change
+from crownflow.postprocess.register.settings import RegisterCheck
 from crownflow.postprocess.roof_filter.settings import CnnFilter
 from crownflow.postprocess.rows.settings import Rows
 from crownflow.postprocess.species.settings import Classifier
+from crownflow.postprocess.stems.settings import Stems
 from crownflow.settings import Section, Switch, Text, setting
 from crownflow.survey.settings import SurveySettings
+
+# Every pydantic model inherits a method `register` from ABCMeta, which nothing here calls.
+warnings.filterwarnings("ignore", 'Field name "register" in "Config" shadows')
 
 # Each detector brings its name and its section, which a type checker cannot follow.
 if TYPE_CHECKING:
@@ -40,6 +47,8 @@ class Config(DetectorSections, SurveySettings):
     reference: Text | None = setting(None, "trees to score against; null: reference.* in the survey")
     match_distance: float = setting(6.0, "m; a point counts as found within this", gt=0)
     species: Text | None = setting(None, "trees with a `species` column, from which to learn species")
+    register: Text | None = setting(None, "trees known from the ground, to check; `dbh_cm` and `species` are optional")
+    earlier: Text | None = setting(None, "an earlier survey of the same ground, to find the lost and the new trees")
     zones: Text | None = setting(None, "polygons, such as districts, to summarise the trees by in zones.gpkg")
     tag_points: bool = setting(False, "also write the point clouds with a `tree_id` on each point")
     pdal_pipeline: Text | None = setting(None, "a PDAL pipeline (JSON) to pass each LiDAR file through first")
@@ -50,6 +59,9 @@ class Config(DetectorSections, SurveySettings):
     cnn_filter: CnnFilter = setting(CnnFilter(), "the filter for roofs and other non-trees")
     rows: Rows = setting(Rows(), "street trees, their rows and their gaps")
     classifier: Classifier = setting(Classifier(), "learning species")
+    stems: Stems = setting(Stems(), "stem diameter, biomass and carbon")
+    register_check: RegisterCheck = setting(RegisterCheck(), "checking the register")
+    change: Change = setting(Change(), "comparing with the earlier survey")
     evaluation: Evaluation = setting(Evaluation(), "scoring against the reference")
 
     def section_of(self, detector: str) -> Any:

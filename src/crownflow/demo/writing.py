@@ -18,8 +18,12 @@ from crownflow.demo.scene import CRS, Scene
 from crownflow.demo.surfaces import Surfaces, make_surfaces, visible_crowns
 from crownflow.errors import SurveyError
 from crownflow.files import atomic_folder
+from crownflow.geometry.grid import Bounds
+from crownflow.survey.frame import Frame
+from crownflow.training.suggest.random_plots import design_columns, draw_plots
 
 LIDAR_FILES = tuple(f"lidar/demo_{quarter}.laz" for quarter in ("sw", "se", "nw", "ne"))
+SAMPLED_PLOTS = 12  # of 36, as `crownflow suggest --random` would draw them
 IMAGE_FILE = "imagery/demo.tif"
 FILES = (*LIDAR_FILES, IMAGE_FILE, "buildings.gpkg", "roads.gpkg", "reference.gpkg")
 
@@ -77,9 +81,9 @@ def write_image(path: Path, image: np.ndarray, transform: Affine, *, bands: tupl
 def write_vectors(folder: Path, scene: Scene, surfaces: Surfaces) -> None:
     """Write buildings.gpkg, roads.gpkg and reference.gpkg."""
     mapped, roads, trees = [b for b in scene.buildings if b.mapped], scene.roads, scene.trees
-    _write_layer(folder / "buildings.gpkg", "buildings", [b.footprint for b in mapped], roof=[b.roof for b in mapped])
-    _write_layer(folder / "roads.gpkg", "roads", [road.line for road in roads], highway=[r.highway for r in roads])
-    _write_layer(
+    write_layer(folder / "buildings.gpkg", "buildings", [b.footprint for b in mapped], roof=[b.roof for b in mapped])
+    write_layer(folder / "roads.gpkg", "roads", [road.line for road in roads], highway=[r.highway for r in roads])
+    write_layer(
         folder / "reference.gpkg",
         "trees",
         visible_crowns(scene, surfaces),
@@ -87,10 +91,12 @@ def write_vectors(folder: Path, scene: Scene, surfaces: Surfaces) -> None:
         species=[tree.species for tree in trees],
         street=[tree.street for tree in trees],
     )
-    _write_layer(folder / "reference.gpkg", "plots", [shapely.box(*scene.bounds)], plot=["demo"])
+    write_layer(folder / "reference.gpkg", "plots", [shapely.box(*scene.bounds)], plot=["demo"])
+    draw = draw_plots([Bounds(*scene.bounds)], SAMPLED_PLOTS, scene.side / 6, scene.seed)
+    write_layer(folder / "reference.gpkg", "sample", list(draw.plots), **design_columns(draw, Frame(CRS)))
 
 
-def _write_layer(path: Path, layer: str, shapes: list[shapely.Geometry], **columns: list) -> None:
+def write_layer(path: Path, layer: str, shapes: list[shapely.Geometry], **columns: list) -> None:
     values = [np.array(column, dtype=object if isinstance(column[0], str) else None) for column in columns.values()]
     pyogrio.raw.write(
         path, shapely.to_wkb(shapes), values, list(columns), layer=layer, crs=CRS, geometry_type=shapes[0].geom_type

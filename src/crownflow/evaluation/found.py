@@ -28,6 +28,7 @@ class Found:
     crowns: gpd.GeoDataFrame | None = None  # if a second layer holds them; in the order of `trees`
     warnings: list[str] = field(default_factory=list)
     extent: Bounds | None = None  # of all trees in the file, where only some were read
+    total: int | None = None  # their number, likewise
 
 
 def _crown_order(trees: gpd.GeoDataFrame, crowns: gpd.GeoDataFrame) -> np.ndarray | None:
@@ -58,7 +59,11 @@ def _read_near(path: PathLike, scored: gpd.GeoSeries, reach: float) -> Found | N
     near = _surroundings(areas, (reach + HALO) / unit, CELL / unit)  # no crown reaches beyond a halo
     trees, crowns = (read_layer(path, layer, mask=near) for layer in ("trees", "crowns"))
     order = _crown_order(trees, crowns)
-    return None if order is None else Found(trees, crowns.iloc[order], [], Bounds(*of_crowns["total_bounds"]))
+    return (
+        None
+        if order is None
+        else Found(trees, crowns.iloc[order], [], Bounds(*of_crowns["total_bounds"]), about["features"])
+    )
 
 
 def read_found(path: PathLike, plots: gpd.GeoDataFrame, reach: float, *, prefer_crowns: bool) -> Found:

@@ -15,6 +15,7 @@ from crownflow.evaluation.found import read_found
 from crownflow.evaluation.scoring import FORMAT_VERSION, evaluate
 from crownflow.evaluation.settings import Evaluation
 from crownflow.evaluation.tables import TreeMap
+from crownflow.evaluation.true_count import drawn_plots, true_count
 from crownflow.files import PathLike, atomic, write_json
 from crownflow.inventory.geopackage import VERSION
 from crownflow.survey.crs import crs_name
@@ -64,6 +65,9 @@ def evaluate_files(
         result = evaluate(ours, truth, settings=settings, match_distance=match_distance, seed=seed)
     except ConfigError as error:
         raise ConfigError(f"{found} against {reference}: {error}") from error
+    count, doubts = true_count(reference, drawn_plots(reference, plots), truth, ours, stored.total or len(ours))
+    result.metrics["true_count"] = count
+    result.metrics["warnings"] += doubts
     target = matches_path
     try:
         if matches_path:

@@ -47,6 +47,21 @@ def claims_by_score(candidates: Pairs, score: np.ndarray) -> np.ndarray:
     return np.array(hit, bool)
 
 
+def closest_first(candidates: Pairs) -> Pairs:
+    """One to one: the closest pair, then the closest of those that are still free, and so on.
+
+    Unlike an optimal assignment, it never moves a whole row of trees along to gain one more pair.
+    """
+    pairs = candidates[np.lexsort((candidates.reference, candidates.found, candidates.misfit))]
+    chosen, ours_taken, theirs_taken = [], set(), set()
+    for index, (ours, theirs) in enumerate(zip(pairs.found.tolist(), pairs.reference.tolist())):
+        if ours not in ours_taken and theirs not in theirs_taken:
+            chosen.append(index)
+            ours_taken.add(ours)
+            theirs_taken.add(theirs)
+    return pairs[np.array(chosen, np.int64)]
+
+
 def mutually_nearest(found: np.ndarray, reference: np.ndarray) -> Pairs:
     """The (point, 2) positions that are each other's nearest."""
     if not len(found) or not len(reference):

@@ -16,9 +16,14 @@ ATTRIBUTES = {
     "street": pa.bool_(),
     "row_id": pa.int64(),
     "species": pa.string(),
+    **dict.fromkeys(("dbh_cm", "dbh_low_cm", "dbh_high_cm", "biomass_kg", "carbon_kg"), pa.float64()),
+    "stem_equation": pa.string(),
+    "crown_base_m": pa.float64(),
+    "crown_volume_m3": pa.float64(),
+    "in_register": pa.bool_(),
 }
 GEOMETRIES = {"geometry": pa.binary(), "crown": pa.binary()}
-UNKNOWN = {"street": -1, "row_id": -1}
+UNKNOWN = {"street": -1, "row_id": -1, "in_register": -1}
 DECIMALS = 3  # millimetres, so that a table shows 12.3 and not 12.300000190734863
 
 

@@ -27,7 +27,7 @@ class NearbyTrees:
 
 
 @kernel()
-def _holds(ring: np.ndarray, col: int, row: int) -> bool:
+def holds(ring: np.ndarray, col: int, row: int) -> bool:
     inside = False
     for index in range(len(ring)):
         x0, y0, x1, y1 = ring[index - 1, 0], ring[index - 1, 1], ring[index, 0], ring[index, 1]
@@ -48,9 +48,18 @@ def _paint(
         for row in range(max(0, int(ring[:, 1].min())), min(height, int(ring[:, 1].max()) + 1)):
             for col in range(left, right):
                 away = ((col - tops[tree, 0]) ** 2 + (row - tops[tree, 1]) ** 2) / areas[tree]
-                if away < nearest[row, col] and _holds(ring, col, row):
+                if away < nearest[row, col] and holds(ring, col, row):
                     owner[row, col], nearest[row, col] = tree, away
     return owner
+
+
+def _in_cells(xy: np.ndarray, grid: Grid) -> np.ndarray:
+    return xy * np.array([1, -1]) / grid.pixel - np.array([grid.col0, grid.row0]) - 0.5
+
+
+def outlines_in_cells(trees: Trees, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of all crowns as fractional columns and rows, and where each crown's corners start."""
+    return _in_cells(trees.on_map.corners, grid), trees.outline.starts
 
 
 def crown_cells(trees: Trees, grid: Grid) -> np.ndarray:
@@ -58,9 +67,5 @@ def crown_cells(trees: Trees, grid: Grid) -> np.ndarray:
 
     Where crowns overlap, the top that is nearest in crown radii wins, so a small tree keeps its own top.
     """
-
-    def in_cells(xy: np.ndarray) -> np.ndarray:
-        return xy * np.array([1, -1]) / grid.pixel - np.array([grid.col0, grid.row0]) - 0.5
-
-    tops = in_cells(np.column_stack([trees.x, trees.y]))
-    return _paint(in_cells(trees.on_map.corners), trees.outline.starts, tops, trees.area, grid.height, grid.width)
+    tops = _in_cells(np.column_stack([trees.x, trees.y]), grid)
+    return _paint(*outlines_in_cells(trees, grid), tops, trees.area, grid.height, grid.width)

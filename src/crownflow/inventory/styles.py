@@ -34,6 +34,18 @@ STYLES: dict[str, list[Rule]] = {
     "crowns": [(label, test, _crown(colour)) for label, test, colour in HEIGHT_CLASSES],
     "rows": [("Row of trees", "", ("line", {"line_color": "150,110,255,255", "line_width": "0.7"}))],
     "gaps": [("Gap in a row", "", _marker("diamond", "255,255,255", 3))],
+    "register": [
+        ("Found", "status = 'found'", _marker("circle", "76,201,240", 1.6)),
+        ("Hidden: canopy, but no crown of its own", "status = 'hidden'", _marker("circle", "255,225,77", 1.6)),
+        ("Not seen: no canopy", "status = 'not_seen'", _marker("circle", "255,59,48", 2.6)),
+        ("Outside the survey", "status = 'outside'", _marker("circle", "207,214,210", 1.2)),
+    ],
+    "change": [
+        ("Kept", "status = 'kept'", _marker("circle", "207,214,210", 1.0)),
+        ("Lost", "status = 'lost'", _marker("square", "255,59,48", 2.4)),
+        ("New", "status = 'new'", _marker("triangle", "76,201,240", 2.8)),
+        ("Unsure", "status = 'unsure'", _marker("diamond", "255,225,77", 2.0)),
+    ],
     "rejected": [("Rejected detection", "", _marker("square", "255,59,48", 1.8))],
 }
 

@@ -14,6 +14,7 @@ from crownflow.files import PathLike, atomic
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.geopackage import METADATA, VERSION
 from crownflow.inventory.nearby import NearbyTrees, crown_cells
+from crownflow.inventory.point_layers import free_names
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import UNKNOWN, Layers
 from crownflow.survey.crs import crs_name
@@ -52,9 +53,13 @@ def _canopy(layers: Layers, grid: Grid, trees: Trees) -> tuple[np.ndarray, np.nd
     return surveyed, surveyed, surveyed & (crown_cells(trees, grid) >= 0)
 
 
+def members(shapes: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(2, pair): each zone with each point in it."""
+    return shapely.STRtree(shapely.points(x + NUDGE[0], y + NUDGE[1])).query(shapes, "contains")
+
+
 def _add_trees(sums: dict[str, np.ndarray], rows: np.ndarray, shapes: np.ndarray, trees: Trees) -> None:
-    points = shapely.points(trees.x + NUDGE[0], trees.y + NUDGE[1])
-    zone, tree = shapely.STRtree(points).query(shapes, "contains")
+    zone, tree = members(shapes, trees.x, trees.y)
     height = trees.height[tree].astype(np.float64)
     for name, weights in (("trees", None), ("measured", np.isfinite(height)), ("height", np.nan_to_num(height))):
         sums[name][rows] += np.bincount(zone, weights, minlength=len(rows))
@@ -75,7 +80,7 @@ def _add_cells(
             sums[name][row] += cell_area * np.count_nonzero(mask[grid.slices(window)] & inside)
 
 
-def _ratio(part: np.ndarray, whole: np.ndarray, decimals: int) -> np.ndarray:
+def ratio(part: np.ndarray, whole: np.ndarray, decimals: int) -> np.ndarray:
     return np.divide(part, whole, out=np.full(len(part), np.nan), where=whole > 0).round(decimals)
 
 
@@ -90,28 +95,17 @@ def summarise(shapes: np.ndarray, tiles: Iterable[Layers], nearby: NearbyTrees) 
             _add_cells(sums, rows, shapes[rows], grid, _canopy(layers, grid, trees))
     return {
         "tree_count": sums["trees"].astype(np.int64),
-        "trees_per_ha": _ratio(sums["trees"] * HECTARE, sums["area"], 1),
-        "canopy_cover_pct": _ratio(sums["covered"] * 100, sums["known"], 1),
-        "mean_height_m": _ratio(sums["height"], sums["measured"], 2),
+        "trees_per_ha": ratio(sums["trees"] * HECTARE, sums["area"], 1),
+        "canopy_cover_pct": ratio(sums["covered"] * 100, sums["known"], 1),
+        "mean_height_m": ratio(sums["height"], sums["measured"], 2),
         "area_ha": (shapely.area(shapes) / HECTARE).round(4),
         "surveyed_ha": (sums["area"] / HECTARE).round(4),
     }
 
 
-def _free_names(names: Iterable[str], reserved: Iterable[str]) -> list[str]:
-    """A GeoPackage ignores letter case, and has columns of its own."""
-    taken, free = {"fid", "geom", *reserved}, []
-    for name in map(str, names):
-        while name.lower() in taken:
-            name += "_input"
-        taken.add(name.lower())
-        free.append(name)
-    return free
-
-
 def write_zones(zones: gpd.GeoDataFrame, columns: dict[str, np.ndarray], frame: Frame, path: PathLike) -> None:
     own = zones.drop(columns=zones.geometry.name)
-    own.columns = _free_names(own.columns, columns)
+    own.columns = free_names(own.columns, columns)
     pieces, rows = shapely.get_parts(frame.geometries_out(zones.geometry.to_numpy()), return_index=True)
     areas = shapely.get_type_id(pieces) == shapely.GeometryType.POLYGON
     geometry = shapely.multipolygons(pieces[areas], indices=rows[areas], out=np.full(len(own), None))

@@ -1,6 +1,6 @@
 """The tiles of one job."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from crownflow.files import PathLike
@@ -23,3 +23,9 @@ class Batch:
 
     def all_layers(self, folders: list[PathLike]) -> Iterator[Layers]:
         return (self.layers(tile, folders) for tile in self.tiles)
+
+
+def layers_of_batches(batches: Sequence[Batch], *steps: Sequence[PathLike]) -> Iterator[Layers]:
+    """Tile by tile. Each of the `steps` has a folder for every batch, or none at all."""
+    for index, batch in enumerate(batches):
+        yield from batch.all_layers([folders[index] for folders in steps if folders])

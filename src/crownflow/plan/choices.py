@@ -27,7 +27,7 @@ def _best(config: Config, survey: Survey) -> str:
         held = [name for name in LEARNED if has_model(folder, name)]
         if held:
             return "fusion" if "fusion" in held else held[0]
-        is_classical_run = any(has_model(folder, name) for name in ("thresholds", "species", "filter"))
+        is_classical_run = any(has_model(folder, name) for name in ("thresholds", "species", "filter", "stems"))
         return "maxima" if is_classical_run else "fusion"  # which will say that the folder holds no model
     if config.stand == "young" and survey.height_kind and not config.labels and config.model != "scratch":
         return "maxima"  # the shipped networks know only larger crowns

@@ -9,10 +9,10 @@ from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
 from crownflow.plan.choices import choose_detector
 from crownflow.plan.compared import check_compared
+from crownflow.plan.earlier import RunPlan
 from crownflow.plan.extras import check_extras
 from crownflow.plan.mapped_trees import check_reference, find_reference
 from crownflow.plan.pdal import check_pdal
-from crownflow.plan.plan import Plan
 from crownflow.plan.roof_filter import plan_roof_filter
 from crownflow.survey.catalogue import open_survey
 
@@ -26,7 +26,12 @@ def _with_demo(config: Config, say: Callable[[str], object]) -> Config:
 
         say(f"No `data` was given, so this runs the demo. Generating {folder}")
         write_demo(folder)
-    return config.model_copy(update={"data": str(folder)})
+    from crownflow.demo.history import FILES, write_history
+
+    if not (history := Path(config.results, "demo-history")).exists():
+        write_history(history)
+    extras = {key: str(history / name) for key, name in FILES.items() if not getattr(config, key)}
+    return config.model_copy(update={"data": str(folder), **extras})
 
 
 def check_results(config: Config) -> None:
@@ -39,14 +44,14 @@ def check_results(config: Config) -> None:
         raise ConfigError(f"{results}: this is a file. Set `results` to a folder.")
 
 
-def make_plan(values: Mapping[str, Any], say: Callable[[str], object] = print) -> Plan:
+def make_plan(values: Mapping[str, Any], say: Callable[[str], object] = print) -> RunPlan:
     config = load_config(values)
     check_results(config)
     check_pdal(config)
     is_demo = not (config.data or config.inputs.given())
     config = _with_demo(config, say) if is_demo else config
     survey = open_survey(config, Path(config.results, "work", "headers.json"))
-    plan = Plan(config, survey, choose_detector(config, survey), find_reference(config), list(survey.notes))
+    plan = RunPlan(config, survey, choose_detector(config, survey), find_reference(config), list(survey.notes))
     if is_demo:
         plan.warnings.append(GENERATED)
     plan.warnings.extend(check_reference(plan))
@@ -54,5 +59,8 @@ def make_plan(values: Mapping[str, Any], say: Callable[[str], object] = print) -
     plan.warnings.extend(plan.species.warnings)
     plan.warnings.extend(check_compared(plan))
     plan.warnings.extend(check_extras(plan))
+    plan.warnings.extend(plan.register.warnings if plan.register else [])
+    plan.warnings.extend(plan.earlier.warnings if plan.earlier else [])
+    _ = plan.stems  # refuses a damaged calibration
     plan_roof_filter(plan)  # refuses a filter that cannot work
     return plan

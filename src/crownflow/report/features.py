@@ -1,4 +1,4 @@
-"""Rows, gaps and rejected detections from the GeoPackage. Through SQLite: importing pyogrio would double the job."""
+"""The points and lines that the map draws. Through SQLite: importing pyogrio would double the job."""
 
 import sqlite3
 from contextlib import closing
@@ -17,7 +17,10 @@ COLUMNS = {
     "rows": ("count", "spacing", "gaps"),
     "gaps": ("row_id",),
     "rejected": ("reason", "tree_probability", "height_m"),
+    "register": ("status", "canopy_height_m", "top_distance_m"),
+    "change": ("status", "height_m", "reason"),
 }
+DRAWN = {"register": "geom IS NOT NULL", "change": "status != 'kept'"}  # where not all rows are
 ENVELOPE_BYTES = (0, 32, 48, 48, 64)  # by the code in a GeoPackage geometry's flags
 
 
@@ -37,9 +40,10 @@ def _vertices(blob: bytes) -> np.ndarray:
 
 
 def _read_layer(database: sqlite3.Connection, layer: str, geometry: str, frame: Frame, areas: list[Bounds]) -> Features:
-    (total,) = database.execute(f"SELECT count(*) FROM {layer}").fetchone()
+    rows_drawn = f"FROM {layer} WHERE {DRAWN.get(layer, 'true')}"
+    (total,) = database.execute(f"SELECT count(*) {rows_drawn}").fetchone()
     geometry = geometry.replace('"', '""')
-    select = f'SELECT fid, "{geometry}", {", ".join(COLUMNS[layer])} FROM {layer}'
+    select = f'SELECT fid, "{geometry}", {", ".join(COLUMNS[layer])} {rows_drawn}'
     if total <= MAX_FEATURES:
         rows = database.execute(select).fetchall()
     else:
@@ -47,7 +51,7 @@ def _read_layer(database: sqlite3.Connection, layer: str, geometry: str, frame: 
         found: dict[int, Any] = {}
         for area in areas:
             limits = (*map(float, area.scale(1 / frame.unit)), MAX_FEATURES - len(found))
-            found |= {row[0]: row for row in database.execute(f"{select} WHERE fid IN ({index}) LIMIT ?", limits)}
+            found |= {row[0]: row for row in database.execute(f"{select} AND fid IN ({index}) LIMIT ?", limits)}
         rows = list(found.values())
     shapes = [_vertices(row[1]) * frame.unit for row in rows]
     return Features(total, shapes, [dict(zip(COLUMNS[layer], row[2:])) for row in rows])

@@ -65,9 +65,12 @@ def map_data(run: Run, census: Census, matches: Matches) -> dict[str, Any]:
     rows = np.unique(np.concatenate([np.empty(0, np.int64), *members]))
     matched = [area.holds(*matches.xy.T) for area in areas]
     features = read_features(run.results / "trees.gpkg", run.frame, areas)
+    for name in ("register", "change"):
+        features |= read_features(run.results / f"{name}.gpkg", run.frame, areas) if getattr(run, name) else {}
     ramps = {
         "height_m": Ramp("Height", CROWN_COLOURS, high=upper_end(census.height), unit="m"),
         "crown_diameter_m": Ramp("Crown diameter", CROWN_COLOURS, high=upper_end(census.diameter), unit="m"),
+        "dbh_cm": Ramp("Stem diameter", CROWN_COLOURS, high=upper_end(census.dbh), unit="cm"),
         "score": Ramp("Score", CROWN_COLOURS),
     }
     return {

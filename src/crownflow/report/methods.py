@@ -10,6 +10,10 @@ PAPERS = {  # by the words that cite them
     "Aval et al.": "Aval, Demuynck, Zenou, Fabre, Sheeren, Fauvel, Adeline and Briottet (2018). Detection of "
     "individual trees in urban alignment from airborne data and contextual information: a marked point process "
     "approach. ISPRS Journal of Photogrammetry and Remote Sensing 146, 197–210. doi:10.1016/j.isprsjprs.2018.09.016",
+    "Chave et al.": "Chave et al. (2014). Improved allometric models to estimate the aboveground biomass of tropical "
+    "trees. Global Change Biology 20, 3177–3190. doi:10.1111/gcb.12629",
+    "Jucker et al.": "Jucker et al. (2017). Allometric equations for integrating remote sensing imagery into forest "
+    "monitoring programmes. Global Change Biology 23(1), 177–190. doi:10.1111/gcb.13388",
     "Popescu and Wynne": "Popescu and Wynne (2004). Seeing the trees in the forest: using lidar and multispectral data "
     "fusion with local filtering and variable window size for estimating tree height. Photogrammetric Engineering and "
     "Remote Sensing 70(5), 589–604.",
@@ -25,6 +29,11 @@ HEIGHTS = {
     "lidar": "Heights above the ground were derived from airborne LiDAR",
     "chm": "Heights were taken from the supplied canopy height model",
     "dsm": "Heights above the ground were derived from the supplied surface model",
+}
+EQUATIONS = {
+    "local": "an equation fitted to measured stems",
+    "open": "an equation for open-grown trees, fitted to Berlin's tree register",
+    "forest": "the forest equation of Jucker et al. (2017)",
 }
 
 
@@ -52,6 +61,12 @@ def _sentences(run: Run) -> Iterator[str]:
         )
     if "species" in run.steps:
         yield "Species come from a vote among each crown's classified pixels (Aval et al. 2018)."
+    if run.stems and (used := [text for name, text in EQUATIONS.items() if name in run.stems["equations"]]):
+        yield f"Stem diameters come from {', or from '.join(used)}; biomass follows Chave et al. (2014)."
+    if run.register:
+        yield "Each row of the register was judged by the canopy at its stem, and then paired with at most one tree."
+    if run.change:
+        yield "After aligning the earlier survey, each tree was judged by what the other survey shows at its place."
     if run.scored:
         yield "Accuracy was measured by pairing the trees one to one with those of the reference."
 

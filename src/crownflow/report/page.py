@@ -63,6 +63,7 @@ def write_report(run: Run, path: Path) -> None:
         hectares=run.area_m2 / HECTARE,
         heights=charts.histogram(census.height),
         diameters=charts.histogram(census.diameter),
+        stem_diameters=charts.histogram(census.dbh),
         metrics=metrics,
         pr_curve=charts.curve(pr_curve["recall"], pr_curve["precision"]),
         outcomes={outcome: int((matches.outcome == outcome).sum()) for outcome in ("hit", "miss", "false")},

@@ -13,6 +13,8 @@ from crownflow.inventory import wkb
 from crownflow.inventory.columns import GEOMETRIES
 from crownflow.survey.frame import Frame
 
+MEASURES = ("height_m", "crown_diameter_m", "dbh_cm")
+
 
 @dataclass(frozen=True)
 class Census:
@@ -23,6 +25,7 @@ class Census:
     height: np.ndarray
     diameter: np.ndarray
     street_trees: int | None
+    dbh: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -46,15 +49,15 @@ def _floats(column: pa.Array) -> np.ndarray:
 
 
 def read_census(path: Path, frame: Frame) -> Census:
-    columns, street_trees = [np.empty((4, 0))], None
+    columns, street_trees = [np.empty((5, 0))], None
     with pq.ParquetFile(path) as file:
-        for batch in file.iter_batches(columns=["geometry", "height_m", "crown_diameter_m", "street"]):
+        for batch in file.iter_batches(columns=["geometry", *MEASURES, "street"]):
             x, y = wkb.xy_of(batch["geometry"]).T * frame.unit
-            columns.append(np.stack([x, y, _floats(batch["height_m"]), _floats(batch["crown_diameter_m"])]))
+            columns.append(np.stack([x, y, *(_floats(batch[name]) for name in MEASURES)]))
             if batch["street"].null_count < len(batch):
                 street_trees = (street_trees or 0) + batch["street"].true_count
-    x, y, height, diameter = np.hstack(columns)
-    return Census(x, y, height, diameter, street_trees)
+    x, y, height, diameter, dbh = np.hstack(columns)
+    return Census(x, y, height, diameter, street_trees, dbh)
 
 
 def read_details(path: Path, frame: Frame, rows: np.ndarray) -> tuple[Outlines, dict[str, list[Any]]]:

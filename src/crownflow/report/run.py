@@ -31,4 +31,7 @@ class Run:
     steps: frozenset[str] = frozenset()  # the optional ones that ran; see stages.py
     models: list[dict[str, Any]] = field(default_factory=list)  # the JSON files of model/
     rows: dict[str, Any] | None = None  # the summary of the rule `rows`
+    stems: dict[str, Any] | None = None  # from `stem_facts`
+    register: dict[str, Any] | None = None  # the summary of the rule `register`
+    change: dict[str, Any] | None = None  # and of `change`
     times: dict[str, Usage] = field(default_factory=dict)  # by stage

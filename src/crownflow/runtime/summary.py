@@ -36,6 +36,16 @@ def opening(plan: Plan, *, comparing: bool = False) -> list[str]:
     ]
 
 
+def _inventory_lines(plan: Plan, results: Path) -> list[str]:
+    lines = [] if plan.stems else ["Stems:    not estimated, because the survey has no heights"]
+    for name, asked in (("register", plan.config.register), ("change", plan.config.earlier)):
+        if asked:
+            counts = read_json(results / "work" / name / "summary.json")["counts"]
+            tally = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+            lines.append(f"{name.title() + ':':10}{tally} in {results / name}.gpkg")
+    return lines
+
+
 def closing(plan: Plan, started: float) -> list[str]:
     """Only of what this run wrote, since a user may ask for any target."""
     results = Path(plan.config.results)
@@ -46,9 +56,14 @@ def closing(plan: Plan, started: float) -> list[str]:
     with contextlib.closing(sqlite3.connect(f"{trees.as_uri()}?mode=ro", uri=True)) as database:
         lines = [f"Trees:    {database.execute('SELECT count(*) FROM trees').fetchone()[0]:,} in {trees}"]
     warnings = recorded_holes([source.hole_record for source in plan.survey.sources if source.hole_record])
+    lines += _inventory_lines(plan, results)
     if plan.reference:
         scores = read_json(metrics)
         lines.append("Scores:   precision {precision:.2f}, recall {recall:.2f}, F1 {f1:.2f}".format(**scores))
+        if count := scores.get("true_count"):
+            lines.append(
+                "Count:    about {:,} in truth; 95% interval {:,} to {:,}".format(count["estimate"], *count["interval"])
+            )
         warnings += scores["warnings"]
     warnings = list(dict.fromkeys([*plan.warnings, *warnings, *of_jobs]))
     return [*lines, *(f"Warning: {warning}" for warning in warnings), f"Report:   {report}"]

@@ -119,8 +119,8 @@ def _find(config: SurveySettings, cache: Path | None) -> Found:
     return found
 
 
-def open_survey(config: SurveySettings, cache: Path | None = None) -> Survey:
-    """Find and check the survey's files. Only headers and small samples are read.
+def open_survey(config: SurveySettings, cache: Path | None = None, frame: Frame | None = None) -> Survey:
+    """Find and check the survey's files. Only headers and small samples are read. Without a frame, one is chosen.
 
     Archives are unpacked, and text is converted, beside `cache`, or else into a temporary folder.
     """
@@ -143,7 +143,7 @@ def open_survey(config: SurveySettings, cache: Path | None = None) -> Survey:
     if leading is None:
         cause = "no file with heights or imagery is sound" if skipped else "every LiDAR file is empty"
         raise SurveyError("\n".join([f"{config.data or 'inputs'}: {cause}. Export the files again.", *skipped]))
-    frame = frame_for(headers, leading, notes)
+    frame = frame_for(headers, leading, notes, frame)
     placed = place_all(headers, frame, config)
     images = [(source, headers[key]) for key, source in placed.items() if source.kind in IMAGES]
     images = usable_images(images, decisions, has_heights=leading != "imagery")

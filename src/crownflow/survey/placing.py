@@ -94,8 +94,8 @@ def place_all(headers: Headers, frame: Frame, config: SurveySettings) -> dict[tu
     return placed
 
 
-def frame_for(headers: Headers, leading: str, notes: Notes) -> Frame:
-    """By the leading layer. Notes where the survey, or a file within it, has no sure place on Earth."""
+def frame_for(headers: Headers, leading: str, notes: Notes, given: Frame | None = None) -> Frame:
+    """By the leading layer, unless given. Notes where the survey, or a file in it, has no sure place on Earth."""
     first = next(path for kind, path in headers if kind == leading)
     placed = {is_local(header.crs): path for (_, path), header in headers.items()}
     if len(placed) > 1:
@@ -103,7 +103,7 @@ def frame_for(headers: Headers, leading: str, notes: Notes) -> Frame:
             f"{placed[True]}: it lies in a local grid, which has no place on Earth, but {placed[False].name} has a "
             "CRS. Assign the first its true CRS or position, or run it by itself."
         )
-    frame = choose_frame(
+    frame = given or choose_frame(
         [(str(header.crs), _bounds(header)) for (kind, _), header in headers.items() if kind == leading],
         sorted({str(header.crs) for header in headers.values()}),
     )

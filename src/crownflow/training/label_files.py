@@ -24,13 +24,15 @@ def read_labels(path: PathLike, frame: Frame, hints: Hints = NO_HINTS) -> Labels
     return Labels.of(read_annotations(path, frame, hints), doubtful)
 
 
-def write_labels(path: PathLike, parts: Sequence[Labels], frame: Frame) -> None:
+def write_labels(
+    path: PathLike, parts: Sequence[Labels], frame: Frame, plot_columns: dict[str, list] | None = None
+) -> None:
     def joined(name: str, kind: type = object) -> np.ndarray:
         return np.concatenate([np.empty(0, kind), *(getattr(part, name) for part in parts)])
 
     layers = {
         "trees": (joined("shapes"), {"confidence": joined("confidence", float).round(3)}),
-        "plots": (joined("plots"), {}),
+        "plots": (joined("plots"), plot_columns or {}),
         "doubtful": (joined("doubtful"), {}),
     }
     about = {"crownflow_format_version": str(FORMAT_VERSION), "origin": "model-labelled"}

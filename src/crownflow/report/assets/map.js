@@ -11,7 +11,7 @@ for (const count of data.trees.corners) firstCorners.push(firstCorners.at(-1) + 
 const DETAIL_ZOOM = -0.5; // below about 0.7 screen pixels a metre, crowns are specks
 const UNKNOWN_COLOUR = "#cfd6d2";
 const CLASS_COLOURS = ["#ffe14d", "#4cc9f0", "#ff4f9a", "#b8f25a", "#ff9a3d", "#b79cff", "#4dffd2", "#ff6b5e"];
-const CLASS_COLUMNS = ["species", "street"];
+const CLASS_COLUMNS = ["species", "street", "in_register", "stem_equation"];
 const OUTCOMES = { hit: ["Hit", "#4cc9f0"], miss: ["Miss", "#ffb02e"], false: ["False", "#ff4f9a"] };
 const LABELS = {
   height_m: "Height (m)",
@@ -23,6 +23,18 @@ const LABELS = {
   species: "Species",
   species_raw: "Species before the row's vote",
   species_confidence: "Agreement of its pixels",
+  dbh_cm: "Stem diameter (cm)",
+  dbh_low_cm: "80% interval from (cm)",
+  dbh_high_cm: "80% interval to (cm)",
+  biomass_kg: "Biomass (kg)",
+  carbon_kg: "Carbon (kg)",
+  stem_equation: "Stem equation",
+  crown_base_m: "Crown base (m)",
+  crown_volume_m3: "Crown volume (m³)",
+  in_register: "In the register",
+  status: "Status",
+  canopy_height_m: "Canopy at the stem (m)",
+  top_distance_m: "Distance to its top (m)",
   count: "Trees",
   spacing: "Spacing (m)",
   gaps: "Gaps",
@@ -34,6 +46,16 @@ const FEATURES = {
   rows: { title: "Row of trees", colour: "#c4a8ff", mark: "line", style: { color: "#c4a8ff", weight: 2 } },
   gaps: { title: "Gap in a row", colour: "#fff", mark: "ring", style: { color: DARK, weight: 2.5, radius: 6 } },
   rejected: { title: "Rejected detection", colour: "#ff3b30", mark: "", style: { color: "#fff", weight: 1, radius: 4 } },
+  register: {
+    title: "Register",
+    statuses: { found: "#4cc9f0", hidden: "#ffe14d", not_seen: "#ff3b30", outside: UNKNOWN_COLOUR },
+    style: { color: DARK, weight: 1, radius: 4 },
+  },
+  change: {
+    title: "Change",
+    statuses: { lost: "#ff3b30", new: "#4dffd2", unsure: "#ffe14d" },
+    style: { color: "#fff", weight: 2, radius: 6.5 },
+  },
 };
 
 const control = (id) => document.getElementById(id);
@@ -147,12 +169,13 @@ function crownLayer(area) {
 }
 
 function featureLayer(name) {
-  const { title, colour, style } = FEATURES[name];
+  const { title, colour, statuses, style } = FEATURES[name];
   const { shapes, values } = data.features[name];
   return L.featureGroup(shapes.map((shape, index) => {
     const path = shape.map(([x, y]) => [y, x]);
     const point = path.length === 1 ? shape[0] : undefined;
-    const layer = point ? L.circleMarker(path[0], { ...style, fillColor: colour, fillOpacity: 1 }) : L.polyline(path, style);
+    const fillColor = statuses?.[values[index].status] ?? colour;
+    const layer = point ? L.circleMarker(path[0], { ...style, fillColor, fillOpacity: 1 }) : L.polyline(path, style);
     return layer.on("click", ({ latlng }) => openPopup(latlng, title, Object.entries(values[index]), point));
   }));
 }
@@ -176,8 +199,9 @@ const areas = data.areas.map((area, index) => {
   };
 });
 const features = Object.keys(FEATURES).filter((name) => name in data.features).map((name) => {
-  const { title, colour, mark } = FEATURES[name];
-  return { name, layer: lazy(() => featureLayer(name)), key: element("span", "key", swatch(colour, mark), title) };
+  const { title, colour, mark, statuses } = FEATURES[name];
+  const key = statuses ? classKey(title, Object.entries(statuses)) : element("span", "key", swatch(colour, mark), title);
+  return { name, layer: lazy(() => featureLayer(name)), key };
 });
 const backdrops = data.backdrops.map((backdrop) => overlays(backdrop, 2));
 const [density] = overlays(data.density, 1);

@@ -73,9 +73,14 @@ def pick_layer(path: PathLike, *wanted: str) -> str:
 
 
 def read_table(
-    path: PathLike, layer: str, mask: shapely.Geometry | None = None, notes: list[str] | None = None
+    path: PathLike,
+    layer: str,
+    mask: shapely.Geometry | None = None,
+    notes: list[str] | None = None,
+    *,
+    keep_empty: bool = False,
 ) -> gpd.GeoDataFrame:
-    """A layer in its own CRS, with valid, flat geometry and without empty rows.
+    """A layer in its own CRS, with valid, flat geometry and without empty rows unless `keep_empty`.
 
     Rows that cannot touch `mask` are left out. Assumptions are added to `notes`.
     """
@@ -88,17 +93,17 @@ def read_table(
             options = {"mask": mask, "force_2d": True, "on_invalid": "fix"}
             table = pyogrio.read_dataframe(gdal_name(path), layer=layer, **options)
             notes += [f"{Path(path).name}: {LEGACY_NOTE}"] if mend_code_page(table, path) else []
-    return tidy(table, path, notes)
+    return tidy(table, path, notes, keep_empty=keep_empty)
 
 
-def tidy(table: gpd.GeoDataFrame, path: PathLike, notes: list[str]) -> gpd.GeoDataFrame:
+def tidy(table: gpd.GeoDataFrame, path: PathLike, notes: list[str], *, keep_empty: bool = False) -> gpd.GeoDataFrame:
     geometry = table.geometry.to_numpy().copy()
     raised = shapely.get_coordinate_dimension(geometry) > 2
     geometry[raised] = shapely.force_2d(geometry[raised])
     broken = ~shapely.is_valid(geometry)
     geometry[broken] = shapely.make_valid(geometry[broken], method="structure", keep_collapsed=False)
     table = table.set_geometry(gpd.GeoSeries(geometry, index=table.index, crs=table.crs))
-    empty = shapely.is_missing(geometry) | shapely.is_empty(geometry)
+    empty = (shapely.is_missing(geometry) | shapely.is_empty(geometry)) & (not keep_empty)
     if empty.any():
         notes.append(f"{Path(path).name}: left out {empty.sum()} of {len(table)} rows, which have no position or area.")
     return table[~empty].reset_index(drop=True)

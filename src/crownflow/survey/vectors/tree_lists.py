@@ -49,8 +49,11 @@ def _shapes(path: Path, cells: pd.DataFrame) -> np.ndarray:
     return shapes
 
 
-def read_tree_list(path: Path) -> tuple[gpd.GeoDataFrame, pd.Series | None, list[str]]:
-    """The rows, some without geometry; the image of each, if they are in pixels; and notes."""
+def read_tree_list(path: Path, *, whole: bool = False) -> tuple[gpd.GeoDataFrame, pd.Series | None, list[str]]:
+    """The rows, some without geometry; the image of each, if they are in pixels; and notes.
+
+    `whole` also keeps the columns of the position, repeated columns, and the values of rows without a position.
+    """
     read = read_workbook if path.suffix.lower() in WORKBOOK_SUFFIXES else read_sheet
     sheet, notes = read(path, lambda cells: bool(_layouts(cells)), WANTED)
     if len(sheet) > len(rows := without_totals(sheet)):
@@ -69,6 +72,13 @@ def read_tree_list(path: Path) -> tuple[gpd.GeoDataFrame, pd.Series | None, list
     shapes = _shapes(path, position)
     rest = rest.copy()
     rest[shapely.is_missing(shapes)] = ""  # a row of units or a remark must not turn numbers into text
+    if whole:
+        names: list[str] = []
+        for name in sheet.columns:
+            while name in names or name == "geometry":
+                name += "_input"
+            names.append(name)
+        rest = sheet.set_axis(names, axis=1)
     columns = pd.DataFrame({name: typed(rest[name]) for name in rest}, sheet.index)
     table = gpd.GeoDataFrame(columns, geometry=shapes, crs="EPSG:4326" if layout in LON_LAT else None)
     return table, images, notes

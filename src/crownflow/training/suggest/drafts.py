@@ -14,13 +14,12 @@ from crownflow.survey.vectors.annotations import place
 from crownflow.training.labels import Labels
 
 
-def draft_labels(inventory: Path, patches: list[Bounds], frame: Frame) -> Labels:
-    """Every crown that reaches into a patch, so that none is labelled as ground. Once checked, each counts in full."""
-    plots = shapely.box(*zip(*patches))
+def draft_labels(inventory: Path, plots: np.ndarray, frame: Frame) -> Labels:
+    """Every crown that reaches into a plot, so that none is labelled as ground. Once checked, each counts in full."""
     area = shapely.union_all(plots)
     try:
         crs = pyogrio.read_info(inventory, layer="crowns")["crs"] or frame.crs
-        near = shapely.union_all([shapely.box(*frame.bounds_in(crs, patch)) for patch in patches])
+        near = shapely.union_all([shapely.box(*frame.bounds_in(crs, Bounds(*plot.bounds))) for plot in plots])
         table = pyogrio.read_dataframe(inventory, layer="crowns", columns=[], mask=near)
     except (DataSourceError, DataLayerError) as error:
         raise SurveyError(f"{inventory}: its crowns cannot be read ({error}). Delete it, and run again.") from error

@@ -1,0 +1,36 @@
+from crownflow.runtime.warm_start import hand_over
+
+hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
+
+import numpy as np
+
+from crownflow.files import write_arrays, write_json
+from crownflow.inventory.nearby import NearbyTrees
+from crownflow.inventory.parts import save_columns
+from crownflow.inventory.table import Trees
+from crownflow.layers.batch import Batch, layers_of_batches
+from crownflow.postprocess.register.checking import check_register, summary
+from crownflow.postprocess.register.reading import read_register
+from crownflow.postprocess.register.settings import RegisterCheck
+from crownflow.postprocess.register.writing import rows_of, warn_of_misfit, write_register
+from crownflow.runtime.job import Job, run_job
+from crownflow.survey.vectors.hints import VectorFile
+
+
+def main(
+    job: Job, *, batches: list[Batch], extents: list[list[float]], register: VectorFile, settings: RegisterCheck
+) -> None:
+    frame, files = batches[0].frame, job.input.trees
+    known = read_register(register.path, frame, register.hints)
+    tiles = layers_of_batches(batches, job.input.masks, job.input.detected)
+    checked = check_register(known.xy, map(Trees.load, files), tiles, NearbyTrees(files, extents), settings)
+    ids = np.concatenate([trees.tree_id for trees in map(Trees.load, files)])
+    about = summary(checked, len(ids))
+    warn_of_misfit(about, register.path, settings.max_shift)
+    write_register(job.output.gpkg, known, checked, about, frame)
+    save_columns(job.output.columns, ids, in_register=np.isin(ids, checked.tree_id).astype(np.int8))
+    write_arrays(job.output.rows, rows_of(known, checked))
+    write_json(job.output.summary, about)
+
+
+run_job(main)

@@ -1,0 +1,94 @@
+"""How many trees a survey really has, from the ratio of true to detected trees in plots that were drawn at random."""
+
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from crownflow.evaluation.tables import TreeMap
+from crownflow.files import PathLike
+from crownflow.geometry.grid import Bounds
+from crownflow.inventory.zones import members
+from crownflow.survey.vectors.annotations import Annotations, centres, crs_of, is_list
+from crownflow.survey.vectors.reading import layer_names, read_table
+from crownflow.training.suggest.random_plots import BrokenDrawError, read_draw
+
+MIN_PLOTS = 5  # with trees in them
+BOUNDS_TOLERANCE = 20.0  # metres by which crowns may pass the survey's edge
+
+
+def ratio_estimate(true: np.ndarray, detected: np.ndarray, total: int, population: int) -> tuple[float, float, float]:
+    """The count with its 95% interval, from the trees in each sampled plot and the `total` that was detected.
+
+    The variance is the jackknife's, of the ratio's logarithm.
+    """
+    from scipy.special import stdtrit
+
+    plots, ratio = len(true), true.sum() / detected.sum()
+    without_each = np.log((true.sum() - true + 0.5) / (detected.sum() - detected + 0.5))
+    # A few plots can agree by chance. Errors are never steadier than if each tree went wrong on its own.
+    least = (abs(true - detected).sum() + 1) / (true.sum() * detected.sum())
+    variance = max((plots - 1) * without_each.var(), least) * (1 - plots / population)
+    # Where a few plots hold most trees, only those tell of the spread.
+    size = true + detected
+    telling = size.sum() ** 2 / (size**2).sum()
+    factor = np.exp(stdtrit(max(telling - 1, 1), 0.975) * np.sqrt(variance))
+    return float(ratio * total), float(max(ratio * total / factor, true.sum())), float(ratio * total * factor)
+
+
+def _counts(plots: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.bincount(members(plots, *shapely.get_coordinates(points).T)[0], minlength=len(plots))
+
+
+def _is_the_draft(truth: Annotations, found: TreeMap, plots: np.ndarray) -> bool:
+    """Whether no crown was added, redrawn or deleted since `crownflow suggest` copied them."""
+    if found.crowns is None:
+        return False
+    copied = found.crowns[np.unique(shapely.STRtree(found.crowns).query(plots, "intersects")[1])]
+    ours, theirs = (np.sort(shapely.area(crowns)) for crowns in (copied, truth.trees.geometry.to_numpy()))
+    return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0, atol=1e-4)
+
+
+def drawn_plots(path: PathLike, plots: gpd.GeoDataFrame | None) -> gpd.GeoDataFrame | None:
+    """The layer that may hold the draw: `plots`, or `sample` in a reference that is complete on more ground."""
+    if plots is not None and not is_list(path) and "sample" in layer_names(path):
+        return read_table(path, "sample")
+    return plots
+
+
+def true_count(
+    path: PathLike, table: gpd.GeoDataFrame | None, truth: Annotations, found: TreeMap, total: int
+) -> tuple[dict[str, Any] | None, list[str]]:
+    """The entry of metrics.json and warnings. `found` may be just the nearby ones of `total` trees."""
+    refusal = f"{Path(path).name}: the true count is not estimated, because "
+    try:
+        if table is None or not (draw := read_draw(table)):
+            return None, []
+    except BrokenDrawError as error:
+        return None, [f"{refusal}its plots are no longer a random sample: {error}. Restore them, or draw again."]
+    extent = found.extent or (Bounds(*shapely.total_bounds(found.points)) if len(found) else None)
+    crs = crs_of(table) or truth.frame.crs
+    if extent and extent.clip(truth.frame.bounds_from(crs, draw.survey).buffer(BOUNDS_TOLERANCE)) != extent:
+        return None, [f"{refusal}its plots were drawn from other ground than these trees cover. Draw again."]
+    plots = truth.frame.geometries_from(crs, draw.plots)
+    true, detected = _counts(plots, centres(truth.trees.geometry.to_numpy())), _counts(plots, found.points)
+    if (usable := np.count_nonzero((true > 0) & (detected > 0))) < min(MIN_PLOTS, draw.population):
+        return None, [
+            f"{refusal}only {usable} of its plots hold both true and found trees. Draw more: it takes {MIN_PLOTS}."
+        ]
+    if _is_the_draft(truth, found, plots):
+        return None, [f"{refusal}its trees are exactly the detected ones. Correct them in every plot first."]
+    estimate, low, high = ratio_estimate(true, detected, total, draw.population)
+    return {
+        "estimate": round(estimate),
+        "interval": [int(np.floor(low + 1e-6)), int(np.ceil(high - 1e-6))],
+        "confidence": 0.95,
+        "detected": total,
+        "ratio": round(estimate / total, 3),
+        "plots": len(plots),
+        "plots_in_survey": draw.population,
+        "true_in_plots": int(true.sum()),
+        "detected_in_plots": int(detected.sum()),
+    }, []

@@ -1,0 +1,1 @@
+"""What became of each tree between an earlier survey and this one."""

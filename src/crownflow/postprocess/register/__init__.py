@@ -1,0 +1,1 @@
+"""Checking a list of known trees against the survey."""

@@ -1,0 +1,1 @@
+"""Stem diameter, biomass and carbon, from what is seen of each tree from above."""

@@ -1,0 +1,127 @@
+"""Fitting an equation to measured stems, with its error on ground that the fit did not see."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from crownflow.postprocess.stems.equations import FOREST, Equation, Fit, kinds_of, species_key, spread_interval
+from crownflow.postprocess.stems.predictors import PREDICTORS
+
+MIN_STEMS = 10  # for a fit, for a kind of tree, and for a species
+MIN_FOR_QUANTILES = 100  # with fewer, the interval assumes a log-normal scatter
+FOLDS = 5
+SLOPE_PULL, SPECIES_PULL = 2.0, 5.0  # in stems: how hard slopes are held to the prior's, and offsets to zero
+OUTLYING = 4.0  # robust standard deviations; a replanted tree or a typing error must not bend the fit
+MIN_SHARED_ERROR = 0.05  # the trees in a register are never a random sample of all
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Trees whose stem was measured. An unknown species is ""."""
+
+    xy: np.ndarray
+    predictors: np.ndarray
+    dbh: np.ndarray
+    species: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.dbh)
+
+    def __getitem__(self, rows: np.ndarray) -> "Sample":
+        return Sample(self.xy[rows], self.predictors[rows], self.dbh[rows], self.species[rows])
+
+
+def _usual(log_ratio: np.ndarray) -> np.ndarray:
+    deviation = abs(log_ratio - np.median(log_ratio))
+    return deviation <= OUTLYING * max(1.4826 * float(np.median(deviation)), 0.1)
+
+
+def _fit_slopes(sample: Sample, prior: Equation, free: tuple[str, ...]) -> Equation:
+    """A ridge regression with a log link and a variance that grows as the mean, so sums of diameters come out right."""
+    values = sample.predictors[:, [PREDICTORS.index(name) for name in free]]
+    centre, base = values.mean(axis=0), prior.diameter(sample.predictors)
+    design = np.column_stack([np.ones(len(sample)), values - centre])
+    pull = np.diag([0, *[SLOPE_PULL] * len(free)]) * sample.dbh.mean()
+    change = np.zeros(design.shape[1])
+    change[0] = np.log(sample.dbh.sum() / base.sum())
+    for _ in range(20):  # Newton's method
+        mean = base * np.exp(design @ change)
+        change += np.linalg.solve(design.T * mean @ design + pull, design.T @ (sample.dbh - mean) - pull @ change)
+    slopes = prior.slopes | {name: prior.slopes.get(name, 0.0) + float(by) for name, by in zip(free, change[1:])}
+    return replace(prior, intercept=float(prior.intercept + change[0] - centre @ change[1:]), slopes=slopes)
+
+
+def _species_offsets(sample: Sample, equation: Equation) -> dict[str, float]:
+    keys, mean = np.array([species_key(name) for name in sample.species]), equation.diameter(sample.predictors)
+    offsets = {}
+    for key, count in sorted(Counter(keys[keys != ""].tolist()).items()):
+        if count >= MIN_STEMS:
+            ratio = sample.dbh[keys == key].sum() / mean[keys == key].sum()
+            offsets[key] = float(np.log(ratio) * count / (count + SPECIES_PULL))
+    return offsets
+
+
+def _fit(sample: Sample, prior: Equation, free: tuple[str, ...]) -> Equation:
+    first = _fit_slopes(sample[_usual(np.log(sample.dbh / prior.diameter(sample.predictors)))], prior, free)
+    sample = sample[_usual(np.log(sample.dbh / first.diameter(sample.predictors)))]
+    equation = _fit_slopes(sample, prior, free)
+    return replace(equation, species=_species_offsets(sample, equation))
+
+
+def _folds(xy: np.ndarray) -> np.ndarray:
+    """Strips across the longer side. Neighbours in a street are twins, so a random split would flatter."""
+    along = xy[:, np.ptp(xy, axis=0).argmax()]
+    return np.argsort(np.argsort(along, kind="stable")) * FOLDS // len(xy)
+
+
+def _interval(ratio: np.ndarray) -> tuple[float, float]:
+    if len(ratio) >= MIN_FOR_QUANTILES:
+        low, high = np.quantile(ratio, [0.1, 0.9])
+    else:
+        from scipy.special import stdtrit
+
+        low, high = spread_interval(float(np.sqrt(np.mean(np.log(ratio) ** 2))), stdtrit(len(ratio) - 1, 0.9))
+    return min(float(low), 0.99), max(float(high), 1.01)
+
+
+def errors(estimate: np.ndarray, measured: np.ndarray) -> dict[str, float]:
+    error = estimate - measured
+    return {"rmse_cm": round(float(np.sqrt(np.mean(error**2))), 1), "bias_cm": round(float(error.mean()), 1)}
+
+
+def fit_equation(
+    sample: Sample, prior: Equation, free: tuple[str, ...] = PREDICTORS
+) -> tuple[Equation, dict[str, Any]]:
+    """The equation, whose slopes for `free` leave the prior's as far as the stems demand, and its held-out errors."""
+    folds, held_out, by_species = _folds(sample.xy), np.empty(len(sample)), np.empty(len(sample))
+    for rows in (folds == fold for fold in range(FOLDS)):
+        equation = _fit(sample[~rows], prior, free)
+        held_out[rows] = equation.diameter(sample.predictors[rows])
+        by_species[rows] = equation.diameter(sample.predictors[rows], sample.species[rows])
+    biases = np.log(np.bincount(folds, sample.dbh) / np.bincount(folds, held_out))
+    shared = float(np.hypot(biases.std(ddof=1) / np.sqrt(FOLDS), MIN_SHARED_ERROR))
+    equation = replace(_fit(sample, prior, free), interval=_interval(sample.dbh / held_out), shared_error=shared)
+    scores: dict[str, Any] = errors(held_out, sample.dbh)
+    return equation, scores | {"with_species": errors(by_species, sample.dbh) if equation.species else None}
+
+
+def uncalibrated(predictors: np.ndarray, open_grown: Equation, choice: str) -> np.ndarray:
+    return np.where(
+        kinds_of(predictors, choice) == "open", open_grown.diameter(predictors), FOREST.diameter(predictors)
+    )
+
+
+def no_fit(stems: int) -> Fit:
+    return Fit(1, "stems", None, [], stems)
+
+
+def calibrate(sample: Sample, open_grown: Equation, choice: str) -> Fit:
+    """For MIN_STEMS or more. It starts from the equation of the commoner kind of tree."""
+    counts = Counter(kinds_of(sample.predictors, choice).tolist())
+    equation, scores = fit_equation(sample, FOREST if counts["forest"] > counts["open"] else open_grown)
+    scores["uncalibrated"] = errors(uncalibrated(sample.predictors, open_grown, choice), sample.dbh)
+    kinds: tuple[Literal["forest", "open"], ...] = ("forest", "open")
+    seen = [kind for kind in kinds if counts[kind] >= min(MIN_STEMS, len(sample) / 2)]
+    return Fit(1, "stems", equation, seen, len(sample), scores)
