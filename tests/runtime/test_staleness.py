@@ -47,7 +47,7 @@ def test_an_older_file_in_place_of_another_gives_new_trees(done, small_demo, tmp
 
 def test_without_the_records_only_what_changed_runs_again(done):
     shutil.rmtree(done[1] / ".snakemake")
-    assert planned(*done, "--config", "maxima.window=3") == {"detect", "inventory", "report"}
+    assert planned(*done, "--config", "maxima.window=3") == {"detect", "stems", "inventory", "report"}
     assert planned(*done) == set(), "and a dry run changes nothing"
 
 

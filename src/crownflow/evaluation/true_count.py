@@ -54,7 +54,9 @@ def _is_the_draft(truth: Annotations, found: TreeMap, plots: np.ndarray) -> bool
 def drawn_plots(path: PathLike, plots: gpd.GeoDataFrame | None) -> gpd.GeoDataFrame | None:
     """The layer that may hold the draw: `plots`, or `sample` in a reference that is complete on more ground."""
     if plots is not None and not is_list(path) and "sample" in layer_names(path):
-        return read_table(path, "sample")
+        sample = read_table(path, "sample")
+        if sample.crs == plots.crs and shapely.covers(plots.union_all().buffer(0.01), sample.geometry.to_numpy()).all():
+            return sample
     return plots
 
 
