@@ -9,14 +9,14 @@ include: "rules/environments.smk"
 
 
 from crownflow.plan.start import make_plan
-from crownflow.runtime import warm_server
 from crownflow.runtime.failures import exit_on_error, failures
 from crownflow.runtime.interpreter import quote_for_the_shell
 from crownflow.runtime.lock import RunLock
-from crownflow.runtime.scheduling import without_idle_rounds
 from crownflow.runtime.staleness import rerun_stale_jobs
+from crownflow.runtime.starting import start_run
 from crownflow.runtime.summary import closing, opening
 from crownflow.runtime.terminal import say
+from crownflow.training.hardware import DEVICE
 
 HERE = Path(str(workflow.current_basedir))
 STARTED = time.time() - 1
@@ -45,6 +45,7 @@ if Path(workflow.main_snakefile).parent.resolve() == HERE.resolve():
 
 quote_for_the_shell()
 rerun_stale_jobs()
+os.environ[DEVICE] = settings.device
 
 
 include: "rules/common.smk"
@@ -81,11 +82,10 @@ rule all:
 
 
 onstart:
-    without_idle_rounds(workflow.scheduler)
+    with exit_on_error():
+        lines = start_run(workflow, plan)
     lock.record(local=workflow.local_exec)
-    if workflow.local_exec and not workflow.deployment_settings.deployment_method:
-        warm_server.start()
-    say(*opening(plan, comparing="compare" in workflow.dag_settings.targets))
+    say(*opening(plan, lines, comparing="compare" in workflow.dag_settings.targets))
 
 
 onsuccess:

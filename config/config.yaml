@@ -25,6 +25,7 @@ earlier: null # an earlier survey of the same ground, to find the lost and the n
 zones: null # polygons, such as districts, to summarise the trees by in zones.gpkg
 tag_points: false # also write the point clouds with a `tree_id` on each point
 pdal_pipeline: null # a PDAL pipeline (JSON) to pass each LiDAR file through first
+device: "auto" # where networks run; auto: on a GPU if one works
 tiles_per_job: null # null: 1, or 4, 16, … to keep a step under 500 jobs
 seed: 0 # of everything random
 

@@ -13,7 +13,7 @@ dependencies:
       - laspy[lazrs]>=2.6
       - lazrs>=0.7
       - markupsafe>=2.1
-      - numba>=0.61
+      - numba>=0.61.2
       - numpy>=2.2
       - openpyxl>=3.1
       - pandas>=2.2.2

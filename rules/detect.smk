@@ -37,7 +37,7 @@ rule predict:
         detector=any_of(RECIPES),
     threads: lambda w: plan.threads(w.batch, workflow.cores)
     resources:
-        gpu=1,
+        gpu=GPUS,
         mem_mb=lambda w, attempt: plan.memory(w.batch, 30, base=1900) * attempt,
         runtime=lambda w, attempt: plan.minutes(w.batch, 30) * attempt,
     params:

@@ -17,7 +17,7 @@ rule train:
         detector=any_of(TRAINED),
     threads: 8
     resources:
-        gpu=1,
+        gpu=GPUS,
         mem_mb=lambda w, input, attempt: (2500 + round(input.size_mb)) * attempt,
         runtime=lambda w, attempt: 120 * attempt,
     params:

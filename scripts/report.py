@@ -3,7 +3,7 @@ from typing import Any
 
 from crownflow.files import read_json
 from crownflow.layers.batch import Batch
-from crownflow.report.facts import area_and_canopy, model_facts
+from crownflow.report.facts import area_and_canopy, device_facts, model_facts
 from crownflow.report.page import write_report
 from crownflow.report.run import Run
 from crownflow.report.stages import stage_times
@@ -34,6 +34,7 @@ def main(
     cards = [results / "model" / f"{method}.json" for method in methods]
     models = [read_json(card) for card in cards if card.is_file()]
     area, canopy = area_and_canopy(job.input.masks, job.input.detected)
+    times = stage_times(results / "logs", detector, steps)
     run = Run(
         results=results,
         frame=survey.frame,
@@ -46,7 +47,7 @@ def main(
         warnings=job.warnings() + recorded_holes(hole_records) + warnings,
         canopy_m2=canopy,
         area_m2=area,
-        facts=model_facts(models, job.input.alignment),
+        facts=model_facts(models, job.input.alignment) | device_facts(times),
         height_kind=height_kind,
         remarks=remarks,
         steps=frozenset(steps),
@@ -55,7 +56,7 @@ def main(
         stems=stem_facts(job.input.carbon, read_json(job.input.stems[0]) if job.input.stems else stored_stems),
         register=read_json(job.input.register[0]) if job.input.register else None,
         change=read_json(job.input.change[0]) if job.input.change else None,
-        times=stage_times(results / "logs", detector, steps),
+        times=times,
     )
     write_report(run, page)
 

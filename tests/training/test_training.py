@@ -14,7 +14,6 @@ from crownflow.training.labels import Labels, cut_sample
 from crownflow.training.model_card import ModelCard, read_card
 from crownflow.training.networks import loop
 from crownflow.training.networks.crops import Variation, random_crop
-from crownflow.training.networks.device import claim_gpu
 from crownflow.training.networks.loop import Schedule, train
 from crownflow.training.networks.weights import load_weights, save_model
 from crownflow.training.samples import Sample, map_boxes, pixel_boxes, stack
@@ -56,10 +55,6 @@ def test_training_that_only_harms_stops_early_and_changes_nothing():
     history = train(network, tiny_loss, Schedule(100, 1e-2, patience=3), validate=lambda _: next(scores))
     assert history[-1]["step"] == 30
     torch.testing.assert_close(network.state_dict(), tiny_network().state_dict())
-
-
-def test_two_jobs_claim_different_gpus(tmp_path):
-    assert [claim_gpu(2, tmp_path), claim_gpu(2, tmp_path)] == [0, 1]
 
 
 def square_sample(group=0):

@@ -12,6 +12,7 @@ from crownflow.errors import CrownflowError
 COMMANDS = {
     "run": "find the trees of a survey",
     "compare": "run several detectors, and show them side by side",
+    "compare-devices": "check a GPU's trees and speed against the CPU's",
     "inspect": "show what a survey holds, and what would be assumed",
     "export": "write a run's trees as CSV, Excel, Shapefile, KML, GeoJSON or DeepForest boxes",
     "evaluate": "score any tool's trees against a reference",
@@ -24,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
-        module = import_module(f"crownflow.cli.{name}")
+        module = import_module(f"crownflow.cli.{name.replace('-', '_')}")
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.set_defaults(run=module.run)
         module.add_arguments(command)

@@ -52,6 +52,7 @@ class Config(DetectorSections, SurveySettings):
     zones: Text | None = setting(None, "polygons, such as districts, to summarise the trees by in zones.gpkg")
     tag_points: bool = setting(False, "also write the point clouds with a `tree_id` on each point")
     pdal_pipeline: Text | None = setting(None, "a PDAL pipeline (JSON) to pass each LiDAR file through first")
+    device: Literal["auto", "cpu", "cuda"] = setting("auto", "where networks run; auto: on a GPU if one works")
     tiles_per_job: int | None = setting(None, "null: 1, or 4, 16, … to keep a step under 500 jobs", ge=1, le=4096)
     seed: int = setting(0, "of everything random", ge=0, lt=2**31)
     height: Height = setting(Height(), "terrain, surface and height models")

@@ -56,6 +56,10 @@ class Detector(Protocol[Settings]):
         """What its jobs get, with all decided that a single tile cannot tell. It may raise a ConfigError."""
         return settings
 
+    def seconds_per_km2(self, settings: Settings, run: RunInfo) -> float:
+        """What `detect` takes on one core, roughly, so that a long run can say how long."""
+        return 1
+
 
 class ClassicalDetector(Detector[Settings], Protocol[Settings]):
     """A method that needs no model."""

@@ -1,11 +1,12 @@
 """What the report says about the models and the alignment."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from crownflow.files import PathLike, read_json
 from crownflow.report.charts import Line, line
+from crownflow.usage import Usage
 
 Card = dict[str, Any]
 
@@ -31,6 +32,15 @@ def model_facts(cards: Sequence[Card], alignment: Sequence[str]) -> dict[str, st
         outcome = "corrected" if any(measured["applied_m"]) else "too small or too unclear to correct"
         facts["Image against height data"] = f"{east:+.1f} m east, {north:+.1f} m north ({outcome})"
     return facts
+
+
+def device_facts(times: Mapping[str, Usage]) -> dict[str, str]:
+    """What each stage's networks ran on, as their jobs logged it."""
+    return {
+        f"{stage}: device": "; ".join(name if "training" in name else f"{name}, in float32" for name in sorted(devices))
+        for stage, usage in times.items()
+        if (devices := usage.devices)
+    }
 
 
 def training_curves(cards: Sequence[Card]) -> Iterator[tuple[str, str, Line]]:

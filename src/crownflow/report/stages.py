@@ -33,6 +33,7 @@ def _together(parts: Collection[Usage]) -> Usage:
         sum(part.seconds for part in parts),
         sum(part.cpu_seconds for part in parts),
         max((part.megabytes for part in parts), default=0),
+        {device for part in parts for device in part.devices},
     )
 
 

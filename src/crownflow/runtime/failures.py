@@ -12,12 +12,18 @@ from crownflow.runtime.terminal import say
 
 ERROR_MARK = "\nError: "
 _DISK_FAULT = re.compile("disk I/O error|disk is full|No space left|File too large|quota exceeded", re.IGNORECASE)
+_GPU_MEMORY = re.compile("(CUDA|HIP)( error:)? out of memory|CU(BLAS|DNN)_STATUS_ALLOC_FAILED")  # in torch's words
 
 
 def cause_of(error: Exception) -> str:
     if isinstance(error, CrownflowError):
         return str(error)
-    if isinstance(error, MemoryError):
+    if _GPU_MEMORY.search(str(error)):
+        return (
+            "The GPU ran out of memory. Close other programs that use it, let fewer jobs share it with "
+            "`--resources gpu=1`, or use device=cpu. The same command goes on from here."
+        )
+    if isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error):
         return "The job ran out of memory. Lower `tile_size`, or run with fewer cores."
     if _DISK_FAULT.search(str(error)):  # GDAL, SQLite and Arrow each have error classes of their own
         return f"Cannot write the results ({error}). Free some disk space, and run the same command again."

@@ -16,7 +16,9 @@ from crownflow.runtime.failures import ERROR_MARK, cause_of
 from crownflow.runtime.params import typed_arguments
 from crownflow.runtime.staleness import RESULTS, Receipts
 from crownflow.runtime.terminal import STATUS, marked
+from crownflow.runtime.threads import limit_threads
 from crownflow.runtime.warning_records import WarningRecords
+from crownflow.training.hardware import DEVICE
 from crownflow.usage import usage_line
 from crownflow.warning import Raised, as_lines, collecting
 
@@ -64,7 +66,9 @@ def run_job(main: Callable[..., None]) -> None:
     with Path(snakemake.log[0]).open("w", encoding="utf-8") as log:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(log.fileno(), stream.fileno())
-    os.environ.setdefault("GOMP_SPINCOUNT", "10000")  # on a busy machine, long spins stall the thread they wait for
+    limit_threads(snakemake.threads)
+    if "gpu" not in dict(snakemake.resources.items()):
+        os.environ[DEVICE] = "cpu"
     keep_freed_memory()
     started = time.monotonic()
     try:

@@ -3,6 +3,7 @@
 import contextlib
 import sqlite3
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 from crownflow.detectors.registry import LEARNED
@@ -24,7 +25,7 @@ def _method(plan: Plan, name: str) -> str:
     return name + (f", trained on {' and '.join(sources)}" if sources else ", with its weights as they are")
 
 
-def opening(plan: Plan, *, comparing: bool = False) -> list[str]:
+def opening(plan: Plan, more: Sequence[str] = (), *, comparing: bool = False) -> list[str]:
     files = ", ".join(f"{kind} ({count:,})" for kind, count in Counter(s.kind for s in plan.survey.sources).items())
     names = (comparing and plan.config.detectors) or [plan.detector]
     return [
@@ -32,6 +33,7 @@ def opening(plan: Plan, *, comparing: bool = False) -> list[str]:
         f"Area:     {plan.area / 10_000:,.1f} ha in {len(plan.tiles):,} tiles, {crs_name(plan.survey.frame.crs)}",
         *(f"Detector: {_method(plan, name)}" for name in names),
         *(f"Note:     {remark}" for remark in plan.survey.remarks),
+        *more,
         *(f"Warning: {warning}" for warning in plan.warnings),
     ]
 

@@ -23,6 +23,7 @@ def hand_over() -> None:
             connection.connect(address)
         except OSError:
             return
+        os.environ["CROWNFLOW_EARLIER_CPU"] = str(sum(os.times()[:2]))  # for usage.py, which is slow to import
         request = {"script": sys.argv[0], "folder": os.getcwd(), "environment": dict(os.environ)}  # noqa: PTH109
         socket.send_fds(connection, [b"\n"], DESCRIPTORS)
         connection.sendall(json.dumps(request).encode() + b"\n")

@@ -24,6 +24,9 @@ class RetinanetDetector(LearnedDetector[Retinanet]):
     needs = ("rgb",)
     pixels = (0.2, 0.4)
 
+    def seconds_per_km2(self, settings: Retinanet, run: RunInfo) -> float:
+        return 150  # from the operations of a ResNet-50 at 0.2 m, not measured
+
     def check_model(self, settings: Retinanet, run: RunInfo, start: Path | None, *, trains: bool) -> None:
         if start:
             Architecture.stored_in(start)

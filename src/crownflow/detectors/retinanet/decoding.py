@@ -20,15 +20,32 @@ def _voted(winners: torch.Tensor, boxes: torch.Tensor, scores: torch.Tensor) -> 
     return votes @ boxes / votes.sum(dim=1, keepdim=True)
 
 
-@torch.inference_mode()
 def find_boxes(network: CrownNetwork, colours: np.ndarray, settings: Retinanet) -> tuple[np.ndarray, np.ndarray]:
     """Boxes in the pixels of (3, row, col) colours, and their scores. No box is centred on a missing pixel."""
+    return find_boxes_in_each(network, colours[None], settings)[0]
+
+
+@torch.inference_mode()
+def find_boxes_in_each(
+    network: CrownNetwork, images: np.ndarray, settings: Retinanet
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The same for a batch of images."""
     device = next(network.parameters()).device
     with predicting_precision(device):
-        logits, offsets, anchors = network(torch.from_numpy(colours).to(device).float()[None])
-    scores = logits[0].sigmoid()
+        logits, offsets, anchors = network(torch.from_numpy(images).to(device).float())
+    return [_decode(network, *image, anchors, settings) for image in zip(images, logits.sigmoid(), offsets)]
+
+
+def _decode(
+    network: CrownNetwork,
+    colours: np.ndarray,
+    scores: torch.Tensor,
+    offsets: torch.Tensor,
+    anchors: torch.Tensor,
+    settings: Retinanet,
+) -> tuple[np.ndarray, np.ndarray]:
     likely = scores >= MIN_SCORE
-    boxes = clip_boxes_to_image(network.box_coder.decode_single(offsets[0, likely], anchors[likely]), colours.shape[1:])
+    boxes = clip_boxes_to_image(network.box_coder.decode_single(offsets[likely], anchors[likely]), colours.shape[1:])
     whole = (boxes[:, 2:] - boxes[:, :2]).amin(dim=1) >= MIN_SIDE
     boxes, scores = boxes[whole], scores[likely][whole]
     kept = nms(boxes, scores, settings.suppression)

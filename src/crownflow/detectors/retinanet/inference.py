@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from crownflow.detectors.common.heights import with_heights
 from crownflow.detectors.retinanet.architecture import METHOD
-from crownflow.detectors.retinanet.decoding import find_boxes
+from crownflow.detectors.retinanet.decoding import find_boxes_in_each
 from crownflow.detectors.retinanet.network import CrownNetwork, load_network
 from crownflow.detectors.retinanet.settings import Retinanet
 from crownflow.geometry.alignment import Shift
@@ -18,12 +19,20 @@ from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.training.model import Model
 from crownflow.training.model_card import read_card
-from crownflow.training.networks.device import pick_device
+from crownflow.training.networks.device import CPU, pick_device
+from crownflow.training.networks.feeding import in_batches, read_ahead
 from crownflow.training.samples import map_boxes
 
 ALIGNMENT = 16  # pixels; windows start on multiples of it, so that two of them see a small crown alike
 RIVALS = 15.0  # metres around a tile, from where a box may suppress one of the tile's own
 SLACK = 5  # pixels beyond its own cell in which a window reports, so that no crown falls between two
+GPU_BATCH = 8  # windows; a CPU gains nothing from more than one
+
+
+class _View(NamedTuple):
+    colours: np.ndarray
+    grid: Grid
+    reported: Bounds
 
 
 def load_model(folder: Path, pixel: float, shift: Shift) -> Model[CrownNetwork]:
@@ -52,20 +61,29 @@ def _with_image(colours: np.ndarray, window: Grid) -> Grid | None:
     return Grid(window.col0 + col, window.row0 + row, cols[-1] + 1 - col, rows[-1] + 1 - row, window.pixel)
 
 
-def _boxes_on_map(layers: Layers, settings: Retinanet, model: Model[CrownNetwork]) -> tuple[np.ndarray, np.ndarray]:
-    all_boxes, all_scores = [np.empty((0, 4))], [np.empty(0)]
-    for window, cell in windows((layers.core or layers.grid.bounds).buffer(RIVALS), model.pixel, settings):
+def _views(layers: Layers, settings: Retinanet, pixel: float) -> Iterator[_View]:
+    for window, cell in windows((layers.core or layers.grid.bounds).buffer(RIVALS), pixel, settings):
         reported = cell.pad(SLACK).bounds
-        if not layers.images(reported):
-            continue
-        colours = layers.colours(window)[:3]
-        if part := _with_image(colours, window):
-            boxes, scores = find_boxes(model.estimator, colours[(..., *window.slices(part))], settings)
-            boxes = map_boxes(boxes, part)
-            own = reported.holds(*centres(boxes).T)
-            all_boxes.append(boxes[own])
-            all_scores.append(scores[own])
-    return np.concatenate(all_boxes), np.concatenate(all_scores)
+        if layers.images(reported):
+            colours = layers.colours(window)[:3]
+            if part := _with_image(colours, window):
+                yield _View(colours[(..., *window.slices(part))], part, reported)
+
+
+def _boxes_on_map(layers: Layers, settings: Retinanet, model: Model[CrownNetwork]) -> tuple[np.ndarray, np.ndarray]:
+    def own_boxes(views: list[_View]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        found = find_boxes_in_each(model.estimator, np.stack([view.colours for view in views]), settings)
+        for view, (in_pixels, scores) in zip(views, found):
+            boxes = map_boxes(in_pixels, view.grid)
+            own = view.reported.holds(*centres(boxes).T)
+            yield boxes[own], scores[own]
+
+    device = next(model.estimator.parameters()).device
+    size = 1 if device == CPU else GPU_BATCH
+    views = read_ahead(_views(layers, settings, model.pixel), device, size)
+    found = in_batches(own_boxes, views, size, shape=lambda view: view.grid.shape)
+    boxes, scores = zip((np.empty((0, 4)), np.empty(0)), *found)
+    return np.concatenate(boxes), np.concatenate(scores)
 
 
 def detect(layers: Layers, settings: Retinanet, model: Model[CrownNetwork]) -> Trees:

@@ -25,6 +25,9 @@ class TemplateDetector(LearnedDetector[Template]):
     pixels = (0.5,)
     rasters = ("canopy",)
 
+    def seconds_per_km2(self, settings: Template, run: RunInfo) -> float:
+        return 23
+
     def check_model(self, settings: Template, run: RunInfo, start: Path | None, *, trains: bool) -> None:
         """A model that is used as it is needs all bands of one of its classifiers."""
         if trains or not start:

@@ -24,6 +24,9 @@ class TreetopDetector(LearnedDetector[Treetop]):
     needs = ("height", "image")
     pixels = (0.3,)
 
+    def seconds_per_km2(self, settings: Treetop, run: RunInfo) -> float:
+        return 36 if settings.imagenet else 17
+
     def check_model(self, settings: Treetop, run: RunInfo, start: Path | None, *, trains: bool) -> None:
         """Unlike fusion, this network never learns to do without a band."""
         if not start:

@@ -18,6 +18,7 @@ from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.training.model import Model
 from crownflow.training.networks.device import pick_device
+from crownflow.training.networks.feeding import read_ahead
 from crownflow.training.samples import stack
 
 BLOCK, MARGIN = 1280, 72  # pixels; the networks see no farther than the margin
@@ -32,11 +33,12 @@ def load_model(folder: Path, pixel: float, shift: Shift) -> Model:
 
 def _probability_map(layers: Layers, whole: Grid, canopy: np.ndarray, model: Model) -> np.ndarray:
     probability = np.zeros(whole.shape, np.float32)
-    for block in whole.blocks(BLOCK):
-        if canopy[whole.slices(block)].any():
-            seen = block.pad(MARGIN).overlap(whole) or block
-            found = probabilities(model.estimator, stack(layers, seen, model.shift))
-            probability[whole.slices(block)] = found[seen.slices(block)]
+    blocks = [block for block in whole.blocks(BLOCK) if canopy[whole.slices(block)].any()]
+    views = [block.pad(MARGIN).overlap(whole) or block for block in blocks]
+    device = next(model.estimator.parameters()).device
+    stacks = read_ahead((stack(layers, seen, model.shift) for seen in views), device)
+    for block, seen, values in zip(blocks, views, stacks, strict=True):
+        probability[whole.slices(block)] = probabilities(model.estimator, values)[seen.slices(block)]
     return probability
 
 

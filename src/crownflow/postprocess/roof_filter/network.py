@@ -11,6 +11,7 @@ from crownflow.errors import ModelError
 from crownflow.postprocess.roof_filter.patches import METHOD, PIXEL, REACH
 from crownflow.training.model_card import ModelCard, read_card
 from crownflow.training.networks.device import pick_device
+from crownflow.training.networks.feeding import in_batches
 from crownflow.training.networks.weights import load_weights
 
 CHANNELS = ("height", "relief", "roughness", "split", "returns")
@@ -77,9 +78,11 @@ def load_network(folder: Path) -> Network:
 @torch.no_grad()
 def tree_probability(network: nn.Module, patches: np.ndarray) -> np.ndarray:
     """Averaged over a patch's four turns."""
-    device, logits = next(network.parameters()).device, torch.zeros(len(patches))
-    for start in range(0, len(patches), CHUNK):
-        chunk = torch.from_numpy(patches[start : start + CHUNK]).to(device)
-        for turn in range(4):
-            logits[start : start + CHUNK] += network(chunk.rot90(turn, (2, 3))).cpu() / 4
-    return logits.sigmoid().numpy().astype(np.float64).round(3)
+    device = next(network.parameters()).device
+
+    def mean_logits(rows: list[int]) -> np.ndarray:
+        chunk = torch.from_numpy(patches[rows]).to(device)
+        return torch.stack([network(chunk.rot90(turn, (2, 3))) for turn in range(4)]).mean(dim=0).cpu().numpy()
+
+    logits = np.fromiter(in_batches(mean_logits, range(len(patches)), CHUNK), np.float32)
+    return torch.from_numpy(logits).sigmoid().numpy().astype(np.float64).round(3)

@@ -46,7 +46,7 @@ LENGTH_UNITS = {
 # Formats that hold their own pixels. Others, such as a WMS description under any name, would fetch them.
 DRIVERS = ["GTiff", "VRT", "JP2OpenJPEG", "AAIGrid", "HFA", "PNG", "JPEG", "ENVI", "EHdr", "AIG", "GPKG", "netCDF"]
 _OPTIONS = {
-    "GDAL_CACHEMAX": 128,
+    "GDAL_CACHEMAX": 128 << 20,  # rasterio takes bytes, where GDAL itself would take megabytes
     "GTIFF_REPORT_COMPD_CS": "YES",
     **NO_NETWORK,
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # a JPEG that is cut off would otherwise end in grey

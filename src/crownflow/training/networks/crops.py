@@ -9,6 +9,7 @@ import torch
 from torch.nn import functional
 
 from crownflow.geometry.boxes import areas
+from crownflow.training.networks.feeding import training_batch
 from crownflow.training.samples import CHANNELS, HEIGHT, Sample
 
 MIN_VISIBLE = 0.25  # of a box; with less in the crop, its place is left out of the loss
@@ -137,5 +138,7 @@ class Cropper:
         self.chances = np.concatenate(chances) / np.concatenate(chances).sum()
 
     def draw(self, count: int, rng: np.random.Generator) -> list[Crop]:
+        """Fewer than `count`, if a GPU cannot hold as many."""
+        count = training_batch(count)
         chosen = [self.choices[index] for index in rng.choice(len(self.choices), count, p=self.chances)]
         return [random_crop(sample, self.side, rng, pool.variation, pool.zoom) for pool, sample in chosen]

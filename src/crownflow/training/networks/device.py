@@ -3,41 +3,67 @@
 import fcntl
 import os
 import tempfile
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
 import torch
 
+from crownflow.errors import ConfigError
+from crownflow.training.hardware import DEVICE, PLACES
+from crownflow.training.networks.probe import has_bfloat16, probe
+from crownflow.usage import note_device
+from crownflow.warning import warn
+
+CPU = torch.device("cpu")
 _held: list[IO[str]] = []  # a lock lasts as long as its file is open
 
 
-def claim_gpu(count: int, folder: Path) -> int:
-    """A device that no other job holds. The scheduler counts GPUs, but assigns none."""
-    for index in range(count):
-        file = (folder / f"crownflow-{os.getuid()}-gpu-{index}.lock").open("w")
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            file.close()
-        else:
+def claim_gpu(places: Sequence[int], folder: Path) -> int:
+    """The GPU of the first place that no other job holds. The scheduler counts jobs, but assigns no device."""
+    for place, index in enumerate(places):
+        with suppress(OSError):  # held by another job, or the folder takes no locks
+            file = (folder / f"crownflow-{os.getuid()}-gpu-{place}.lock").open("a")
             _held.append(file)
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             return index
-    return os.getpid() % count  # more jobs than devices: they share
+    return places[os.getpid() % len(places)]  # more jobs than places: they share
+
+
+def _places() -> list[int]:
+    """As the run found them. A cluster's job, or a notebook, looks for itself."""
+    wanted = os.environ.get(DEVICE, "auto")
+    if wanted == "cpu":
+        return []
+    if found := os.environ.get(PLACES):
+        return [int(index) for index in found.split(",")]
+    hardware = probe()
+    if not hardware.gpus and wanted == "cuda":
+        raise ConfigError(hardware.refusal())
+    if not hardware.gpus and torch.cuda.device_count():
+        warn(f"The networks ran on the CPU: {'; '.join(hardware.faults)}. Install a torch that suits the GPU.")
+    return hardware.places
 
 
 @cache
 def pick_device() -> torch.device:
-    if not torch.cuda.is_available():
-        return torch.device("cpu")
-    return torch.device("cuda", claim_gpu(torch.cuda.device_count(), Path(tempfile.gettempdir())))
+    """This process's device. A GPU is also made current, or libraries would open a second context on the first."""
+    if not (places := _places()):
+        note_device("CPU")
+        return CPU
+    index = claim_gpu(places, Path(tempfile.gettempdir()))
+    torch.cuda.set_device(index)
+    torch.backends.cudnn.allow_tf32 = False  # by default, convolutions in float32 keep only 10 bits
+    note_device(torch.cuda.get_device_name(index))
+    return torch.device("cuda", index)
 
 
 def low_precision(device: torch.device) -> torch.dtype | None:
-    """bfloat16 only where the hardware has it: emulated, it is slower than float32."""
+    """For training. bfloat16 only where the hardware has it: emulated, it is slower than float32."""
     if device.type == "cuda":
-        return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
+        return torch.bfloat16 if has_bfloat16(device.index) else torch.float16
     return torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported() else None
 
 
@@ -47,5 +73,5 @@ def mixed_precision(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def predicting_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """A CPU predicts in float32: in bfloat16, the tile size and the make of a cluster's nodes would change trees."""
-    return nullcontext() if device.type == "cpu" else mixed_precision(device)
+    """Always float32: in bfloat16, the tile size and the make of a cluster's nodes would change trees."""
+    return torch.autocast(device.type, enabled=False)

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from crownflow.errors import ModelError
 from crownflow.training.model_card import History
 from crownflow.training.networks.checkpoint import load_checkpoint, save_checkpoint
 from crownflow.training.networks.device import low_precision, mixed_precision, pick_device
+from crownflow.training.networks.feeding import with_halving
+from crownflow.usage import note_device
 
 CHECKPOINT_SECONDS = 30
 Loss = Callable[[nn.Module, np.random.Generator, torch.device], torch.Tensor]  # draws its own batch
@@ -76,15 +79,20 @@ def train(
         state = {"step": 0, "losses": [], "history": [{"step": 0, "score": validate(average)}] if validate else []}
     history, saved = state["history"], time.monotonic()
     _training_mode(network, schedule)
-    for step in range(state["step"], schedule.steps):
+    note_device(f"training in {str(low_precision(device) or torch.float32).removeprefix('torch.')}")
+
+    def find_gradients(step: int) -> float:
         torch.manual_seed(schedule.seed * 1_000_003 + step)
-        optimiser.param_groups[0]["lr"] = schedule.rate_at(step)
+        optimiser.zero_grad()
         with mixed_precision(device):
             loss = loss_of(network, np.random.default_rng([schedule.seed, step]), device)
-        if not math.isfinite(value := loss.item()):
-            raise ModelError("Training diverged. Check the labels and the layers, or lower the learning rate.")
-        optimiser.zero_grad()
         scaler.scale(loss).backward()
+        return loss.item()
+
+    for step in range(state["step"], schedule.steps):
+        optimiser.param_groups[0]["lr"] = schedule.rate_at(step)
+        if not math.isfinite(value := with_halving(partial(find_gradients, step))):
+            raise ModelError("Training diverged. Check the labels and the layers, or lower the learning rate.")
         scaler.unscale_(optimiser)
         nn.utils.clip_grad_norm_(weights, 5.0)
         scaler.step(optimiser)

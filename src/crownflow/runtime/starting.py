@@ -1,0 +1,37 @@
+"""What happens once the jobs of a run are known, and before the first one starts."""
+
+import os
+from typing import Any
+
+from crownflow.plan.duration import expectation
+from crownflow.plan.plan import Plan
+from crownflow.runtime import warm_server
+from crownflow.runtime.devices import describe, share_out
+from crownflow.runtime.scheduling import with_room_for_all_cores, without_idle_rounds
+from crownflow.training.hardware import Hardware
+
+TRAINING_RULES = {"train", "train_filter"}
+NETWORK_RULES = {"predict", "apply_filter", *TRAINING_RULES}
+
+
+def start_run(workflow: Any, plan: Plan) -> list[str]:
+    """Returns lines for the terminal."""
+    without_idle_rounds(workflow.scheduler)
+    jobs = [(job.rule.name, dict(job.wildcards.items())) for job in workflow.dag.needrun_jobs()]
+    rules, wanted, lines = {rule for rule, _ in jobs}, plan.config.device, []
+    if not workflow.local_exec:
+        device = (
+            "CPU" if wanted == "cpu" else "the GPU that each job is given" + ", or else its CPU" * (wanted == "auto")
+        )
+        return [f"Device:   {device}; predicting in float32"] if rules & NETWORK_RULES else []
+
+    with_room_for_all_cores(workflow.scheduler, workflow.cores)
+    hardware = Hardware()
+    if rules & NETWORK_RULES:
+        hardware = share_out(wanted, workflow.scheduler)
+        lines.append(f"Device:   {describe(hardware, trains=bool(rules & TRAINING_RULES))}")
+    if not workflow.deployment_settings.deployment_method:
+        warm_server.start()
+    if expected := expectation(plan, jobs, min(workflow.cores, os.cpu_count() or 1), len(hardware.places)):
+        lines.append(f"Expected: {expected}")
+    return lines

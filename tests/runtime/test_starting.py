@@ -1,0 +1,95 @@
+"""What a run says and decides before its first job."""
+
+import os
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
+from running import refusal
+
+from crownflow.plan import duration
+from crownflow.plan.start import make_plan
+from crownflow.runtime import devices, starting
+from crownflow.training.hardware import DEVICE, PLACES, Gpu, Hardware
+
+
+@pytest.fixture(scope="module")
+def plan(small_demo, tmp_path_factory):
+    return make_plan({"data": str(small_demo), "results": str(tmp_path_factory.mktemp("starting"))})
+
+
+@pytest.fixture
+def start(plan, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"CROWNFLOW_WARM_START": ""})
+
+    def start(hardware, rules, device="auto", cores=24, **limits):
+        monkeypatch.setattr(devices, "find_hardware", lambda: hardware)
+        wildcards = {"batch": next(iter(plan.batches)), "detector": "fusion"}
+        jobs = [SimpleNamespace(rule=SimpleNamespace(name=rule), wildcards=wildcards) for rule in rules]
+        workflow = SimpleNamespace(
+            scheduler=SimpleNamespace(global_resources=dict(limits), resources=dict(limits), subsample=64),
+            dag=SimpleNamespace(needrun_jobs=lambda: jobs),
+            deployment_settings=SimpleNamespace(deployment_method=set()),
+            local_exec=True,
+            cores=cores,
+        )
+        chosen = replace(plan, config=plan.config.model_copy(update={"device": device}))
+        return starting.start_run(workflow, chosen), workflow.scheduler
+
+    return start
+
+
+CARD = Hardware([Gpu(1, "Card", 8000, "bfloat16")])
+
+
+def test_network_jobs_are_limited_to_what_the_card_holds(start):
+    lines, scheduler = start(CARD, ["train", "predict"])
+    assert lines == ["Device:   Card; predicting in float32, training in bfloat16"]
+    assert scheduler.resources == scheduler.global_resources == {"gpu": 3} and os.environ[PLACES] == "1,1,1"
+
+
+def test_a_limit_that_the_user_gives_stays(start):
+    assert start(CARD, ["predict"], gpu=1)[1].resources == {"gpu": 1}
+
+
+@pytest.mark.parametrize(
+    ("hardware", "device", "why"), [(CARD, "cpu", "device=cpu"), (Hardware([], ["old"]), "auto", "old")]
+)
+def test_on_the_cpu_all_cores_may_run_networks(start, hardware, device, why):
+    lines, scheduler = start(hardware, ["predict"], device)
+    assert lines == [f"Device:   CPU ({why}); predicting in float32"]
+    assert scheduler.resources == {} and os.environ[DEVICE] == "cpu"
+
+
+def test_the_first_wave_can_fill_every_core(start):
+    lines, scheduler = start(None, ["height"], cores=200)
+    assert scheduler.subsample >= 200 and lines == []
+
+
+def test_cuda_without_a_gpu_stops_before_any_job(small_demo, tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert "device=auto" in refusal(small_demo, tmp_path, "--device", "cuda")
+
+
+def test_a_machine_with_a_driver_is_asked_through_torch(monkeypatch, tmp_path):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    monkeypatch.setattr(devices, "DRIVERS", [tmp_path])
+    found = devices.find_hardware()
+    assert not found.gpus and "failed" not in found.faults[0] and "no GPU driver" not in found.faults[0]
+
+
+def test_only_a_long_run_says_how_long_and_what_fast_would_save(plan, monkeypatch):
+    def per_km2(settings, run):
+        return 1e6 / plan.area * (1200 if quality[-1] == "fast" else 7200)
+
+    class Recording(type(plan)):
+        @property
+        def run_info(self):
+            quality.append(getattr(self.config, "quality", "best"))
+
+    quality, recording = [], Recording(plan.config, plan.survey, "fusion", None)
+    jobs = [("predict", {"detector": "fusion", "batch": batch}) for batch in plan.batches]
+    assert duration.expectation(plan, jobs, 2) is None
+    monkeypatch.setattr(duration.DETECTORS["fusion"], "seconds_per_km2", per_km2)
+    assert duration.expectation(recording, jobs, 2) == "about 60 min on 2 cores; quality=fast would save about 50 min"
+    assert duration.expectation(recording, jobs, 24) is None
