@@ -19,7 +19,7 @@ dependencies:
       - pandas>=2.2.2
       - pillow>=10
       - pyarrow>=16
-      - pydantic>=2.8
+      - pydantic>=2.11
       - pyogrio>=0.10
       - pyproj>=3.6
       - pyyaml>=6
