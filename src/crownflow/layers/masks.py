@@ -71,6 +71,10 @@ def mask_layers(
     vegetation = made.get("green", np.full(grid.shape, UNKNOWN, np.uint8))
     if "nhm" in layers:
         nhm = layers["nhm"]
+        if found:
+            from crownflow.layers.leaf_off import trusted_green
+
+            made["green"] = trusted_green(layers, made, settings.min_height, ready_chm=ready_chm)
         made["chm"] = np.where(
             _not_trees(layers, made, settings, ready_chm) | (nhm < settings.min_height), nhm * 0, nhm
         )
