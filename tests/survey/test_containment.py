@@ -19,6 +19,7 @@ from crownflow.config.loading import load_config
 from crownflow.errors import SurveyError
 from crownflow.geometry.grid import Grid
 from crownflow.survey.catalogue import open_survey
+from crownflow.survey.frame import Frame
 from crownflow.survey.offline import NO_NETWORK
 from crownflow.survey.rasters.reading import read_heights
 from crownflow.survey.vectors.annotations import read_annotations
@@ -203,3 +204,40 @@ def test_real_masks_and_overviews_are_read(tmp_path):
             raster.build_overviews([2])
     assert {"a.tif.msk", "a.tif.ovr"} <= {path.name for path in (survey / "chm").iterdir()}
     assert (heights_of(survey) == 7).mean() == 0.75
+
+
+def named_crs(url):
+    return linked(url).replace('"link"', '"name"').replace('"href"', '"name"')
+
+
+def gml(url):
+    point = f'<gml:Point srsName="{url}"><gml:coordinates>13.5,52.3</gml:coordinates></gml:Point>'
+    schema = f"{url}?SERVICE=WFS&amp;REQUEST=DescribeFeatureType&amp;TYPENAME=trees"
+    return (
+        '<wfs:FeatureCollection xmlns:wfs="http://www.opengis.net/wfs" xmlns:gml="http://www.opengis.net/gml" '
+        f'xmlns:xlink="x" xmlns:xsi="y" xsi:schemaLocation="z {schema}"><gml:featureMember><trees>'
+        f'<at>{point}</at><see xlink:href="{url}"/></trees></gml:featureMember></wfs:FeatureCollection>'
+    )
+
+
+def kml(url):
+    tree = f"<Placemark><styleUrl>{url}#a</styleUrl><Point><coordinates>13.5,52.3</coordinates></Point></Placemark>"
+    link = f"<NetworkLink><Link><href>{url}</href></Link></NetworkLink>"
+    return f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{link}{tree}</Document></kml>'
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "form"), [("a.geojson", named_crs), ("a.gml", gml), ("a.kml", kml)])
+def test_links_that_a_format_allows_are_not_followed(mock, tmp_path, name, form):
+    (tmp_path / name).write_text(form(mock.url))
+    assert len(read_annotations(tmp_path / name, Frame(CRS)).trees) == 1
+    assert mock.requests == []
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_link_in_place_of_a_rasters_crs_is_not_followed(mock, tmp_path):
+    (survey := tmp_path / "survey").mkdir()
+    write_heights(survey / "chm/a.tif")
+    (survey / "chm/a.tif.aux.xml").write_text(f"<PAMDataset><SRS>{mock.url}</SRS></PAMDataset>")
+    assert (heights_of(survey) == 7).all()
+    assert mock.requests == []

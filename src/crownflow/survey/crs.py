@@ -78,7 +78,7 @@ def _is_tied(crs: CRS) -> bool:
 
 @cache
 def _is_global(crs: str) -> bool:
-    """Datums on today's ellipsoid all lie within about 2 m of each other."""
+    """Datums on today's ellipsoid nearly all lie within about 2 m of each other."""
     ellipsoid = _unbound(CRS(crs)).ellipsoid
     return bool(ellipsoid and abs(ellipsoid.semi_major_metre - EQUATOR) < 0.5)
 

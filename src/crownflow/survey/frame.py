@@ -20,13 +20,16 @@ LOCAL_NAME = "Local grid"
 
 def is_local(crs: str | None) -> bool:
     """Whether it is a grid without a place on Earth, as `split_crs` writes those."""
-    return bool(crs and crs.startswith(f'LOCAL_CS["{LOCAL_NAME}"'))
+    return bool(crs and crs.startswith((f'LOCAL_CS["{LOCAL_NAME}"', f'ENGCRS["{LOCAL_NAME}"')))
 
 
 @cache
 def transformer(source: str, target: str) -> "Transformer":
-    from pyproj import Transformer, network
+    from pyproj import CRS, Transformer, network
 
+    if is_local(source) and is_local(target):
+        unit, wanted = (CRS(crs).axis_info[0].unit_conversion_factor for crs in (source, target))
+        return Transformer.from_pipeline(f"+proj=affine +s11={unit / wanted!r} +s22={unit / wanted!r}")
     if is_local(source) or is_local(target):
         raise SurveyError(
             "A local grid has no place on Earth, so it cannot be combined with another CRS, or be given in longitude "

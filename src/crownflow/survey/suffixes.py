@@ -9,15 +9,17 @@ POINT_SUFFIXES = (".las", ".laz", ".copc")
 RASTER_SUFFIXES = (".tif", ".tiff", ".vrt", ".jp2", ".asc", ".img", ".png", ".jpg", ".jpeg", ".bsq", ".bil", ".bip")
 TEXT_SUFFIXES = (".xyz", ".asc", ".txt", ".csv", ".grd")  # may hold heights
 ARCHIVE_SUFFIXES = (".zip", *(f"{suffix}.gz" for suffix in (*POINT_SUFFIXES, ".tif", ".tiff", *TEXT_SUFFIXES)))
+SURVEY_SUFFIXES = (*POINT_SUFFIXES, *RASTER_SUFFIXES, ".xyz", *ARCHIVE_SUFFIXES)
 PARQUET_SUFFIXES = (".parquet", ".geoparquet")
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".sqlite", ".fgb", ".gml", ".zip", *PARQUET_SUFFIXES)
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 TABLE_SUFFIXES = (".csv", ".tsv", ".gpx", *WORKBOOK_SUFFIXES)
 OSM_SUFFIXES = (".osm", ".pbf", ".osm.gz")
 # Formats that surveys come in and that are not read, with what to do about them.
+FOREIGN_CLOUDS = (".e57", ".ply", ".pts", ".ptx", ".pcd", ".zlas", ".bpf", ".rcp")
 FOREIGN = {
-    (".e57", ".ply", ".pts", ".ptx", ".pcd", ".zlas", ".bpf", ".rcp"): "Export it as LAZ.",
-    (".ecw", ".sid", ".h5", ".hdf", ".nc", ".adf", ".flt", ".dem", ".hgt", ".ntf", ".rst"): "Export it as GeoTIFF.",
+    FOREIGN_CLOUDS: "Export it as LAZ.",
+    (".ecw", ".sid", ".h5", ".hdf", ".nc", ".adf", ".flt", ".dem", ".hgt", ".ntf", ".mbtiles"): "Export it as GeoTIFF.",
     (".7z", ".rar", ".tar", ".tgz", ".tar.gz", ".bz2", ".xz"): "Unpack it.",
 }
 _SIDECAR = re.compile(r"\.(aux|shp|gpkg|csv|tiff?|jp2|png|jpe?g)\.xml$", re.IGNORECASE)

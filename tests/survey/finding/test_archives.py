@@ -58,6 +58,7 @@ def test_a_replaced_archive_is_unpacked_again(tmp_path, east):
 def test_a_tile_that_also_lies_unpacked_counts_once(tmp_path, east):
     (tmp_path / "survey/chm/east.tif").write_bytes(east)
     assert len(opened(tmp_path, zipped({"east.tif": east})).sources) == 2
+    assert not list((tmp_path / "work").rglob("east.tif"))
 
 
 @pytest.mark.parametrize(

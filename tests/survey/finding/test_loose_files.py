@@ -53,6 +53,8 @@ def test_opendronemap(tmp_path):
         "odm_dem/dtm.original.tif": DTM,
         "odm_orthophoto/odm_orthophoto.tif": RGB,
         "odm_orthophoto/odm_orthophoto.original.tif": RGB,
+        "odm_orthophoto/odm_orthophoto.mbtiles": "",
+        "odm_georeferencing/mesh.ply": "ply",
         "images/DJI_0001.JPG": RGB,
     }
     check(tmp_path, {"odm_georeferenced_model.laz": "lidar", "dtm.tif": "dtm", "odm_orthophoto.tif": "imagery"}, files)
@@ -156,6 +158,7 @@ def test_what_may_be_missed_is_a_warning(tmp_path):
 @pytest.mark.parametrize(
     ("files", "warning"),
     [
+        ({"lidar/a.laz": None, "overview.tif": RGB}, "overview.tif: Read as imagery"),
         ({"2019.tif": RGB, "2024.tif": RGB}, "cover the same ground"),
         ({"2019/lidar/a.laz": None, "2024/lidar/a.laz": None}, "read as one"),
         ({"dsm/site_dsm.tif": DSM, "dsm/site_dtm.tif": DTM}, "its name suggests dtm"),

@@ -18,15 +18,15 @@ BLOCK = 16 << 20
 _DAMAGE = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError, ValueError)
 
 
-def member_names(archive: Path) -> list[Path]:
-    """Without unpacking anything. Empty if it cannot be read."""
+def members_of(archive: Path) -> dict[Path, int | None]:
+    """Names with their sizes where known, without unpacking anything. Empty if it cannot be read."""
     if archive.suffix.lower() == ".gz":
-        return [Path(archive.stem)]
+        return {Path(archive.stem): None}
     try:
         with zipfile.ZipFile(archive) as opened:
-            return [Path(name) for name in opened.namelist()]
+            return {Path(member.filename.replace("\\", "/")): member.file_size for member in opened.infolist()}
     except (OSError, *_DAMAGE):
-        return []
+        return {}
 
 
 class _Unpacker:

@@ -1,12 +1,12 @@
 """Making the files that belong to a layer readable: unpacked, converted from text, or joined from bands."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from crownflow.errors import SurveyError
-from crownflow.survey.finding.archives import unpacked
+from crownflow.survey.finding.archives import members_of, unpacked
 from crownflow.survey.finding.band_files import band_sets, joined
 from crownflow.survey.finding.decisions import Decision, unused
 from crownflow.survey.finding.glance import Glance
@@ -16,7 +16,7 @@ from crownflow.survey.finding.text_heights import as_cloud, as_raster, holds_hei
 from crownflow.survey.finding.workspace import Workspace
 from crownflow.survey.rasters.companions import without_vrt_members
 from crownflow.survey.source import HEIGHT_RASTERS, IMAGES, VECTORS
-from crownflow.survey.suffixes import ARCHIVE_SUFFIXES, TEXT_SUFFIXES, bare_name, ends, suffixes_of
+from crownflow.survey.suffixes import ARCHIVE_SUFFIXES, SURVEY_SUFFIXES, TEXT_SUFFIXES, bare_name, ends, suffixes_of
 
 TWIN = "the same data is there in another format."
 DERIVED = "its name says that it is an index, a shading or a mask."
@@ -41,18 +41,20 @@ class Found:
         except OSError as error:
             self.damage.append(f"{error.filename}: cannot open it ({error.strerror}). Correct the path or the link.")
 
-    def unpack(self, archive: Path, beside: list[Path]) -> list[Path]:
-        """Its files, less those that the user has unpacked already."""
+    def unpack(self, archive: Path, beside: Mapping[str, Path]) -> list[Path]:
+        """Its files, less those that the user has unpacked already. `beside` are the other files by name."""
+
+        def is_there(member: Path, size: int | None) -> bool:
+            return member.name in beside and size in (None, beside[member.name].stat().st_size)
+
         with self.noting_damage():
+            packed = {member: size for member, size in members_of(archive).items() if ends(member, SURVEY_SUFFIXES)}
+            if packed and all(is_there(*item) for item in packed.items()):
+                self.decisions.append(unused(archive, "its files lie unpacked beside it."))
+                return []
             members = files_under(unpacked(archive, self.workspace))
-            held = {member.name for member in members}
-            there = {(path.name, path.stat().st_size) for path in beside if path.name in held}
-            fresh = [member for member in members if (member.name, member.stat().st_size) not in there]
-            if len(fresh) == len(members):
-                self.decisions.append(Decision(archive, "Unpacked into the work folder."))
-            else:
-                self.decisions.append(Decision(archive, "Where its files lie unpacked beside it, those are read."))
-            return fresh
+            self.decisions.append(Decision(archive, "Unpacked into the work folder."))
+            return [member for member in members if not is_there(member, member.stat().st_size)]
         return []
 
     def _from_text(self, kind: str, texts: list[Path], others: list[Path]) -> list[Path]:
@@ -65,6 +67,8 @@ class Found:
             elif certain or holds_heights(path):
                 with self.noting_damage():
                     converted += self._convert(kind, path, certain=certain, alone=not others)
+            elif not ends(path, (".txt",)):
+                self.decisions.append(unused(path, "it holds no ASCII grid, and no rows of x, y and z."))
         return converted
 
     def _convert(self, kind: str, path: Path, *, certain: bool, alone: bool) -> list[Path]:
@@ -98,7 +102,8 @@ class Found:
         """Takes the files into that layer. Returns those from archives that cannot belong to it."""
         archives = [path for path in paths if kind not in VECTORS and ends(path, ARCHIVE_SUFFIXES)]
         paths = sorted(set(paths) - set(archives))
-        members = [member for archive in archives for member in self.unpack(archive, paths)]
+        beside = {path.name: path for path in paths}
+        members = [member for archive in archives for member in self.unpack(archive, beside)]
         foreign = [member for member in members if not ends(member, suffixes_of(kind))]
         paths = without_vrt_members(paths + sorted(set(members) - set(foreign)))
         if kind not in (*IMAGES, *VECTORS):

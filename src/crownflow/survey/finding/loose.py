@@ -11,7 +11,7 @@ from pathlib import Path
 import shapely
 
 from crownflow.survey.finding import names
-from crownflow.survey.finding.archives import member_names
+from crownflow.survey.finding.archives import members_of
 from crownflow.survey.finding.decisions import Decision, unused
 from crownflow.survey.finding.glance import Glance, glance_at
 from crownflow.survey.finding.heights import REASONS, ROUGH, guess_heights
@@ -22,9 +22,11 @@ from crownflow.survey.source import HEIGHT_RASTERS, KINDS, VECTORS
 from crownflow.survey.suffixes import (
     ARCHIVE_SUFFIXES,
     FOREIGN,
+    FOREIGN_CLOUDS,
     OSM_SUFFIXES,
     POINT_SUFFIXES,
     RASTER_SUFFIXES,
+    SURVEY_SUFFIXES,
     TABLE_SUFFIXES,
     TEXT_SUFFIXES,
     VECTOR_SUFFIXES,
@@ -39,8 +41,8 @@ CUBE_BANDS = 13  # multispectral cameras have fewer
 FEW_VALUES = 8  # in a mask or a map of classes
 BRIGHT = 110  # of 255; heights in whole metres stay below
 SMALL_TEXT = 1000  # bytes; an offset or a few control points
-_SURVEY_DATA = (*POINT_SUFFIXES, *RASTER_SUFFIXES, ".xyz", *ARCHIVE_SUFFIXES)
 _FEATURES = (*(s for s in VECTOR_SUFFIXES if s != ".json"), *TABLE_SUFFIXES, *OSM_SUFFIXES, ".kml", ".kmz", ".dxf")
+_SECOND_FORMATS = (".png", ".jpg", ".jpeg", ".asc", ".copc.laz")
 _WHICH = "Move it to chm/, dsm/, dtm/ or imagery/, or name it under `inputs`."
 
 
@@ -56,7 +58,7 @@ class _Claim:
 
 def is_geodata(path: Path) -> bool:
     foreign = (suffix for suffixes in FOREIGN for suffix in suffixes)
-    return ends(path, (*_SURVEY_DATA, *_FEATURES, *foreign)) or (ends(path, TEXT_SUFFIXES) and is_ascii_grid(path))
+    return ends(path, (*SURVEY_SUFFIXES, *_FEATURES, *foreign)) or (ends(path, TEXT_SUFFIXES) and is_ascii_grid(path))
 
 
 class LooseFiles:
@@ -67,6 +69,7 @@ class LooseFiles:
         self._claims: list[_Claim] = []
         self._texts: list[Path] = []
         self._photos: list[Path] = []
+        self._foreign: dict[Path, str] = {}  # with the remedy
 
     def _leave(self, path: Path, reason: str, *, doubtful: bool = False) -> None:
         self._found.decisions.append(unused(path, reason, doubtful=doubtful))
@@ -80,15 +83,15 @@ class LooseFiles:
         return bool(kinds & (self._has | {claim.kind for claim in self._claims}))
 
     def _unpacked(self) -> list[Path]:
-        paths = []
+        paths, beside = [], {path.name: path for path in self._paths}
         for path in self._paths:
-            members = member_names(path) if ends(path, ARCHIVE_SUFFIXES) else None
-            if members is None or (members and not any(ends(member, _SURVEY_DATA) for member in members)):
+            members = members_of(path) if ends(path, ARCHIVE_SUFFIXES) else None
+            if members is None or (members and not any(ends(member, SURVEY_SUFFIXES) for member in members)):
                 paths += [path] if members is None or any(ends(member, _FEATURES) for member in members) else []
             elif self._has & LEADING:
                 self._leave(path, "this archive lies in no layer's folder. Move it there to use it.", doubtful=True)
             else:
-                paths += filter(is_geodata, self._found.unpack(path, self._paths))
+                paths += filter(is_geodata, self._found.unpack(path, beside))
         return paths
 
     def _sort_other(self, path: Path) -> None:
@@ -96,7 +99,7 @@ class LooseFiles:
         if ends(path, POINT_SUFFIXES):
             self._claims.append(_Claim(path, "lidar", "it is a point cloud"))
         elif remedy := next((remedy for suffixes, remedy in FOREIGN.items() if ends(path, suffixes)), None):
-            self._leave(path, f"Crownflow does not read this format. {remedy}", doubtful=True)
+            self._foreign[path] = remedy
         elif layer and ends(path, suffixes_of(layer)):
             self._claims.append(_Claim(path, layer, "its name says so"))
         elif ends(path, (".xyz", ".asc")):
@@ -118,7 +121,8 @@ class LooseFiles:
         elif glance.bands > 1 and names.height_kind(path.stem) and not names.is_photo(path.stem):
             self._leave(path, "it is a coloured picture of heights. Export the heights themselves, as one band.")
         elif glance.bands > 1:
-            self._claims.append(_Claim(path, "imagery", "it has colour bands"))
+            may_be_a_map = bool(self._has & LEADING) and not names.is_photo(*self._names(path))
+            self._claims.append(_Claim(path, "imagery", "it has colour bands", guess=may_be_a_map))
         elif glance.dtype == "uint8" and glance.high > BRIGHT:
             if names.is_photo(*self._names(path)) and not names.height_kind(path.stem):
                 self._claims.append(_Claim(path, "imagery", "its name says so"))
@@ -192,7 +196,7 @@ class LooseFiles:
         reasons = {claim: self._second_best(claim, homes) for claim in claims}
         first = [claim for claim in claims if not reasons[claim]]
         kept: dict[tuple[Path, str], _Claim] = {}
-        for claim in sorted(claims, key=lambda claim: (len(claim.path.name), claim.path)):
+        for claim in sorted(claims, key=lambda claim: (ends(claim.path, _SECOND_FORMATS), claim.path)):
             # A tile that only looks like infrared, such as one of red roofs, covers ground of its own.
             stands_in = self._is_infrared(claim) and not any(
                 self._glances[c.path].covers(self._glances[claim.path], 0.5) for c in first
@@ -254,6 +258,15 @@ class LooseFiles:
             by_kind[claim.kind].append(claim)
         for kind, claims in by_kind.items():
             self._take(kind, claims)
+        self._leave_foreign()
+
+    def _leave_foreign(self) -> None:
+        """Photogrammetry programs write the same result in several formats, and meshes beside their cloud."""
+        read = {bare_name(path) for paths in self._found.files.values() for path in paths}
+        has_loose_cloud = "lidar" in self._found.files.keys() - self._has
+        for path, remedy in self._foreign.items():
+            harmless = bare_name(path) in read or (has_loose_cloud and ends(path, FOREIGN_CLOUDS))
+            self._leave(path, f"Crownflow does not read this format. {remedy}", doubtful=not harmless)
 
     def _take(self, kind: str, claims: list[_Claim]) -> None:
         if kind in self._has:
@@ -262,6 +275,6 @@ class LooseFiles:
             return
         self._warn_of_rivals(claims := self._best(claims))
         for claim in claims:
-            remedy = " If that is wrong, move it to the right layer's folder." if claim.guess else ""
+            remedy = " If that is wrong, move it to its layer's folder, or out of the survey." if claim.guess else ""
             self._found.decisions.append(Decision(claim.path, f"Read as {kind}: {claim.reason}.{remedy}", claim.guess))
         self._found.add(kind, [claim.path for claim in claims])

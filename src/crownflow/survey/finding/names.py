@@ -19,7 +19,7 @@ _SET_ASIDE = re.compile(
     r"|odm_(filterpoints|meshing|report|texturing\w*)|(orthophoto|dsm|dtm|google|mapbox)_tiles"
     r"|1_initial|project_data|.*\.files"
 )
-_COPY = re.compile(r"[ ._-](original|render|preview|thumbnail|unmasked|tmp|cut|feathered)$")
+_COPY = re.compile(r"[ ._-](original|render|preview|thumbnail|unmasked|tmp|cut|feathered|unfilled|euclideand)$")
 
 
 def _says(name: str, pattern: str) -> bool:

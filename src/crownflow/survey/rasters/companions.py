@@ -7,7 +7,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from crownflow.errors import SurveyError
-from crownflow.survey.rasters.containment import check_raster
+from crownflow.survey.rasters.containment import check_side_files
 
 _SNIFF_BYTES = 1024  # GDAL knows a VRT by this much of its content, whatever its name
 _FILE_KEYS = ("sourcefilename", "sourcedataset")
@@ -71,7 +71,7 @@ def vrt_sources(path: Path) -> list[Path]:
             if not (version := _version(source)):
                 raise SurveyError(f"{parent}: this VRT names {source}, which is missing. {_REMEDY}")
             if (real := source.resolve()) not in found:
-                check_raster(source)
+                check_side_files(source)
                 found[real] = source
                 waiting.append((source, version))
     return list(found.values())

@@ -59,6 +59,10 @@ def check_raster(path: Path) -> None:
             f"{path}: this is not a raster, but a description of data that lies elsewhere, and a file may not reach "
             "outside itself. Download the pixels as GeoTIFF."
         )
+    check_side_files(path)
+
+
+def check_side_files(path: Path) -> None:
     for side in side_rasters(path):
         if (head := _head(side, 16)) and not head.startswith(_PIXELS):
             raise SurveyError(

@@ -124,7 +124,7 @@ def assumed_crs(table: gpd.GeoDataFrame, frame: Frame | None, hints: Hints = NO_
 def place(table: gpd.GeoDataFrame, frame: Frame, path: PathLike, crs: str | None = None) -> gpd.GeoDataFrame:
     """The table in metres of the frame; `crs` serves where it states none."""
     crs = crs_of(table) or crs or frame.crs
-    if crs != frame.crs and (is_local(crs) or is_local(frame.crs)):
+    if is_local(crs) != is_local(frame.crs):
         raise SurveyError(
             f"{path}: it is in {crs_name(crs)} and the survey in {crs_name(frame.crs)}, but a local grid has no "
             "place on Earth. Give both in the same coordinates."
