@@ -239,5 +239,6 @@ def test_a_link_in_place_of_a_rasters_crs_is_not_followed(mock, tmp_path):
     (survey := tmp_path / "survey").mkdir()
     write_heights(survey / "chm/a.tif")
     (survey / "chm/a.tif.aux.xml").write_text(f"<PAMDataset><SRS>{mock.url}</SRS></PAMDataset>")
-    assert (heights_of(survey) == 7).all()
+    with pytest.raises(SurveyError, match="states no CRS"):
+        heights_of(survey)
     assert mock.requests == []
