@@ -1,32 +1,36 @@
-"""The CPU time that stems, a register and change add to a run, without that of the earlier survey's own steps.
+"""The CPU time that stems, a register and change add to a run's jobs, without the earlier survey's own steps.
 
     python benchmarks/inventory_cost.py SURVEY OUT [--detector maxima]
 
-The survey serves as its own earlier one, and every fifth tree as its register. OUT must not exist yet. Run a small
-survey once before, so that the kernels are compiled.
+The survey serves as its own earlier one, and the register has 3,000 rows a square kilometre. OUT must not exist yet.
+Run a small survey once before, so that the kernels are compiled.
 """
 
 import argparse
-import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
-import geopandas as gpd
+import numpy as np
+import pandas as pd
 
-from crownflow.runtime.launch import workflow_folder
+from crownflow.config.loading import load_config
+from crownflow.survey.catalogue import open_survey
 from crownflow.usage import usage_by_stage
 
+ROWS_PER_M2 = 0.003
+PARTS = {
+    "stems": ("stems",),
+    "register": ("register", "stems_fit"),
+    "change": ("change_shift", "change_verdicts", "change"),
+}
 
-def cpu_seconds(survey: Path, out: Path, *flags: object) -> float:
-    """Jobs that the warm process forks are no children of the run, so their logs are added."""
-    started, before = time.time(), sum(os.times()[2:4])
-    command = [sys.executable, "-m", "crownflow.cli", "run", survey, "--results", out, "--cores", 1, *flags]
-    subprocess.run(list(map(str, command)), check=True, capture_output=True)
-    warm = {path.stem for path in (workflow_folder() / "scripts").glob("*.py") if "hand_over()" in path.read_text()}
-    logged = sum(usage.cpu_seconds for rule, usage in usage_by_stage(out / "logs", started).items() if rule in warm)
-    return sum(os.times()[2:4]) - before + logged
+
+def write_register(survey: Path, path: Path) -> None:
+    rng, opened = np.random.default_rng(0), open_survey(load_config({"data": survey}))
+    xy = np.vstack([rng.uniform(box[:2], box[2:], (round(box.area * ROWS_PER_M2), 2)) for box in opened.footprints])
+    rows = pd.DataFrame(xy / opened.frame.unit, columns=["x", "y"])
+    rows.assign(dbh_cm=rng.uniform(20, 80, len(xy))).round(2).to_csv(path, index=False)
 
 
 def main() -> None:
@@ -35,20 +39,15 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     arguments, flags = parser.parse_known_args()
     survey, out = arguments.survey, arguments.out
-    if out.exists():
-        parser.error(f"{out} exists, so not all jobs would run")
-    whole, idle = cpu_seconds(survey, out, *flags), cpu_seconds(survey, out, *flags)
-    added = {"stems": cpu_seconds(survey, out, *flags, "--forcerun", "stems", "--until", "stems") - idle}
-    trees = gpd.read_parquet(out / "trees.parquet")[::5]
-    trees.get_coordinates().assign(dbh_cm=trees.height_m * 2).to_csv(out / "known.csv", index=False)
-    added["register"] = cpu_seconds(survey, out, *flags, "--register", out / "known.csv", "--until", "stems_fit") - idle
-    flags += ["--earlier", survey, "--until"]
-    cpu_seconds(survey, out, *flags, "earlier_inventory", "earlier_mosaics")
-    added["change"] = cpu_seconds(survey, out, *flags, "change") - idle
-    without = whole - added["stems"]
-    print(f"Without these steps: {without:.1f} s")
-    for name, seconds in (added | {"together": sum(added.values())}).items():
-        print(f"{name}: {seconds:.1f} s, {seconds / without:.0%}")
+    out.mkdir(parents=True)
+    write_register(survey, out / "known.csv")
+    flags += ["--results", out, "--cores", "1", "--register", out / "known.csv", "--earlier", survey]
+    subprocess.run([sys.executable, "-m", "crownflow.cli", "run", survey, *flags], check=True, capture_output=True)
+    seconds = {rule: usage.cpu_seconds for rule, usage in usage_by_stage(out / "logs").items()}
+    added = {part: sum(seconds.pop(rule, 0) for rule in rules) for part, rules in PARTS.items()}
+    print(f"The other jobs: {sum(seconds.values()):.1f} s")
+    for part, cost in (added | {"together": sum(added.values())}).items():
+        print(f"{part}: {cost:.1f} s, {cost / sum(seconds.values()):.0%}")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from crownflow.geometry.sampling import around, disc, ring
 def test_a_disc_holds_the_cells_that_a_search_of_all_finds():
     rng, grid = np.random.default_rng(0), Grid(10, -40, 23, 17, 0.5)
     values, (rows, cols) = rng.random(grid.shape), np.indices(grid.shape)
-    row, col = rng.integers(0, 17, 30), rng.integers(0, 23, 30)
+    row, col = rng.integers(0, 17, 300), rng.integers(0, 23, 300)
     found = around(values, grid, *grid.xy(row, col), disc(2.2, grid.pixel))
     for cells, r, c in zip(found, row, col):
         assert cells[0] == values[r, c]

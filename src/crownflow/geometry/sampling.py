@@ -4,6 +4,7 @@ import numpy as np
 
 from crownflow.geometry.grid import Grid
 
+BLOCK = 256  # points at a time, so that their indices stay in the processor's cache
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
@@ -29,8 +30,11 @@ def around(
     reach = int(abs(steps).max())
     padded = np.pad(values, reach, constant_values=beyond)
     row, col = grid.row_col(x, y)
-    width = padded.shape[1]
-    return padded.ravel()[((row + reach) * width + col + reach)[:, None] + steps @ (width, 1)]
+    width, out = padded.shape[1], np.empty((len(row), len(steps)), values.dtype)
+    centres, offsets = (row + reach) * width + col + reach, steps @ (width, 1)
+    for start in range(0, len(row), BLOCK):
+        padded.take(centres[start : start + BLOCK, None] + offsets, out=out[start : start + BLOCK], mode="clip")
+    return out
 
 
 def known_mean(values: np.ndarray, known: np.ndarray) -> np.ndarray:
