@@ -3,6 +3,7 @@
     python benchmarks/speed.py SURVEY OUT --cores 2 detector=maxima filter=off
 
 OUT must not exist yet. Compiled kernels are cached at their first use, so run a small survey once before.
+The serial share and the speed on more cores come from a simulation: see replay.py.
 """
 
 import argparse
@@ -14,37 +15,33 @@ from pathlib import Path
 
 import laspy
 import psutil
+from replay import replay, timed_jobs
 
 from crownflow.runtime.launch import workflow_folder
 from crownflow.usage import usage_by_stage
 
 
 def decode_floor(survey: Path) -> float:
-    """Seconds, or 0 for a survey without points."""
+    """Seconds of CPU, or 0 for a survey without points."""
     paths = sorted(path for path in survey.glob("lidar/**/*") if path.suffix.lower() in (".las", ".laz"))
-    start = time.perf_counter()
+    start = time.process_time()
     for path in paths:
         with laspy.open(path, laz_backend=laspy.LazBackend.Lazrs) as reader:
             for _ in reader.chunk_iterator(5_000_000):
                 pass
-    return time.perf_counter() - start if paths else 0
+    return time.process_time() - start if paths else 0
 
 
-def busy_seconds() -> float:
-    times = psutil.cpu_times()
-    return times.user + times.nice + times.system
-
-
-def timed(command: list[str | Path]) -> tuple[float, float, float]:
-    """Seconds of wall time, of the process's own CPU, and of all CPU on the machine, which should be quiet."""
-    start, busy = time.perf_counter(), busy_seconds()
+def timed(command: list[str | Path]) -> tuple[float, float, str]:
+    """Seconds of wall time and of the process's own CPU, and its output."""
+    start = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
         output = process.stdout.read()
         os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)  # its times can be read until it is reaped
         wall, own = time.perf_counter() - start, psutil.Process(process.pid).cpu_times()
     if process.returncode:
         sys.exit(output[-3000:])
-    return wall, own.user + own.system, busy_seconds() - busy
+    return wall, own.user + own.system, output
 
 
 def main() -> None:
@@ -60,14 +57,21 @@ def main() -> None:
     floor = 0 if arguments.no_floor else decode_floor(arguments.survey)
     command = [sys.executable, "-m", "snakemake", "--snakefile", workflow_folder() / "Snakefile"]
     command += ["--cores", arguments.cores, "--config", f"data={arguments.survey}", f"results={arguments.out}"]
-    wall, own_cpu, all_cpu = timed([*command, *arguments.config])
+    _, planning, graph = timed([*command, *arguments.config, "--dry-run"])
+    (arguments.out / "work" / "headers.json").unlink(missing_ok=True)  # the run reads them itself
+    wall, own_cpu, _ = timed([*command, *arguments.config])
     stages = usage_by_stage(arguments.out / "logs")
     print("| Stage | Jobs | Work, s | CPU, s | Peak, MB |\n|---|---|---|---|---|")
     for name, usage in stages.items():
         print(f"| {name} | {usage.jobs} | {usage.seconds:.1f} | {usage.cpu_seconds:.1f} | {usage.megabytes} |")
-    single = sum(usage.seconds for usage in stages.values() if usage.jobs == 1)
-    print(f"Serial: Snakemake {own_cpu:.1f} s and stages of one job {single:.1f} s, of {all_cpu:.1f} s of CPU", end="")
-    print(f": {(own_cpu + single) / all_cpu:.1%}")
+    jobs = timed_jobs(graph, arguments.out)
+    all_cpu, dispatch = own_cpu + sum(job.cpu_seconds for job in jobs), max(0, own_cpu - planning) / len(jobs)
+    print(f"CPU: {all_cpu:.1f} s, of which Snakemake {own_cpu:.1f} s, {planning:.1f} s of them before any job", end="")
+    print(f"; {all_cpu / floor:.2f} times the floor" if floor else "")
+    simulated = {cores: replay(jobs, cores, planning=planning, dispatch=dispatch) for cores in (2, 24, 200)}
+    for cores, run in simulated.items():
+        print(f"Simulated on {cores} cores: {run.seconds:.1f} s, {all_cpu / run.seconds:.1f} times as fast as one")
+    print(f"Serial share, with at most one job running on 24 cores: {simulated[24].alone / all_cpu:.1%}")
     print(f"Whole run: {wall:.1f} s" + (f"; decode floor: {floor:.1f} s; ratio: {wall / floor:.2f}" if floor else ""))
 
 

@@ -41,16 +41,23 @@ def usage_line(seconds: float) -> str:
     return f"{device}Done: {seconds:.2f} s of work, {cpu_seconds:.2f} s of CPU, {_peak_megabytes():.0f} MB"
 
 
+def usage_in(log: Path) -> Usage:
+    """Of one job, or of none if it did not finish."""
+    text = log.read_text(encoding="utf-8", errors="replace")
+    if not (found := _LINE.search(text)):
+        return Usage()
+    return Usage(1, float(found[1]), float(found[2]), int(found[3]), set(_DEVICE.findall(text)))
+
+
 def usage_by_stage(logs: Path, since: float = 0) -> dict[str, Usage]:
     """In the order in which the stages began. A job that was not redone counts with its last run."""
     stages: dict[str, Usage] = {}
     for written, path in sorted((path.stat().st_mtime, path) for path in logs.rglob("*.log")):
-        text = path.read_text(encoding="utf-8", errors="replace") if written >= since else ""
-        if found := _LINE.search(text):
+        if written >= since and (job := usage_in(path)).jobs:
             usage = stages.setdefault(path.relative_to(logs).parts[0].removesuffix(".log"), Usage())
             usage.jobs += 1
-            usage.seconds += float(found[1])
-            usage.cpu_seconds += float(found[2])
-            usage.megabytes = max(usage.megabytes, int(found[3]))
-            usage.devices.update(_DEVICE.findall(text))
+            usage.seconds += job.seconds
+            usage.cpu_seconds += job.cpu_seconds
+            usage.megabytes = max(usage.megabytes, job.megabytes)
+            usage.devices |= job.devices
     return stages
