@@ -72,7 +72,7 @@ def trained(name: str, start: Path | None = None, *, pseudo: bool = False) -> Pa
 
 def matched(trees: Trees, min_iou: float) -> list[PlotMatch]:
     members = [TRUTH.plot_members()[plot] for plot in HELD]
-    found, reference = trees.polygons, TRUTH.trees.geometry.to_numpy()
+    found, reference = trees.boxes, TRUTH.trees.bounds.to_numpy()
     return match_boxes(found, reference, TRUTH.plots[HELD], members, min_iou)
 
 

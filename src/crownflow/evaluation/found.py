@@ -6,6 +6,7 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyogrio
 import shapely
 
@@ -25,13 +26,13 @@ CELL = 250  # metres; the ground near a reference is rounded out to such squares
 @dataclass(frozen=True)
 class Found:
     trees: gpd.GeoDataFrame
-    crowns: gpd.GeoDataFrame | None = None  # if a second layer holds them; in the order of `trees`
+    crowns: pa.ChunkedArray | None = None  # as WKB in the order and the CRS of `trees`, if a second layer holds them
     warnings: list[str] = field(default_factory=list)
     extent: Bounds | None = None  # of all trees in the file, where only some were read
     total: int | None = None  # their number, likewise
 
 
-def _crown_order(trees: gpd.GeoDataFrame, crowns: gpd.GeoDataFrame) -> np.ndarray | None:
+def _crown_order(trees: gpd.GeoDataFrame, crowns: pd.DataFrame) -> np.ndarray | None:
     """The row of each tree's crown: by id, or else by position in the layer."""
     ours, theirs = column(trees, ID_COLUMNS), column(crowns, ID_COLUMNS)
     if ours is None or theirs is None or not (ours.is_unique and theirs.is_unique):
@@ -57,13 +58,15 @@ def _read_near(path: PathLike, scored: gpd.GeoSeries, reach: float) -> Found | N
     if not unit or not np.isfinite(shapely.bounds(areas)).all():
         return None
     near = _surroundings(areas, (reach + HALO) / unit, CELL / unit)  # no crown reaches beyond a halo
-    trees, crowns = (read_layer(path, layer, mask=near) for layer in ("trees", "crowns"))
-    order = _crown_order(trees, crowns)
-    return (
-        None
-        if order is None
-        else Found(trees, crowns.iloc[order], [], Bounds(*of_crowns["total_bounds"]), about["features"])
-    )
+    trees = read_layer(path, "trees", mask=near)
+    meta, crowns = pyogrio.read_arrow(gdal_name(path), "crowns", columns=["tree_id"], mask=near)
+    order = _crown_order(trees, crowns.drop_columns(meta["geometry_name"]).to_pandas())
+    binary = crowns[meta["geometry_name"]]
+    if order is None or binary.null_count:
+        return None
+    if not np.array_equal(order, np.arange(len(binary))):
+        binary = binary.take(order)
+    return Found(trees, binary, [], Bounds(*of_crowns["total_bounds"]), about["features"])
 
 
 def read_found(path: PathLike, plots: gpd.GeoDataFrame, reach: float, *, prefer_crowns: bool) -> Found:
@@ -79,7 +82,8 @@ def read_found(path: PathLike, plots: gpd.GeoDataFrame, reach: float, *, prefer_
     if second is None or not all_polygons((crowns := read_layer(path, second)).geometry.to_numpy()):
         return Found(trees)
     if len(trees) == len(crowns) and (order := _crown_order(trees, crowns)) is not None:
-        return Found(trees, crowns.iloc[order])
+        crowns = crowns.to_crs(trees.crs) if crs_of(trees) and crs_of(crowns) else crowns
+        return Found(trees, pa.chunked_array([shapely.to_wkb(crowns.geometry.to_numpy()[order])], pa.binary()))
     used, table = (second, crowns) if prefer_crowns else (layer, trees)
     warning = f"{path}: the layers `{layer}` and `{second}` hold different trees; only `{used}` is scored."
     return Found(table, None, [warning])

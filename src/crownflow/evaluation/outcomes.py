@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import shapely
 
 from crownflow.evaluation.rules import PlotMatch
 from crownflow.evaluation.tables import TreeMap
@@ -14,8 +13,8 @@ def outcome_table(found: TreeMap, reference: TreeMap, matches: list[PlotMatch]) 
     `x` and `y` are the found tree's, and for a miss the reference tree's.
     """
     plot, ours, theirs, iou, clipped = map(np.concatenate, zip(*map(_rows, range(len(matches)), matches)))
-    here = _take(shapely.get_coordinates(found.points), ours)
-    there = _take(shapely.get_coordinates(reference.points), theirs)
+    here = _take(found.xy, ours)
+    there = _take(reference.xy, theirs)
     x, y = np.where(ours[:, None] >= 0, here, there).T
     our_diameter, their_diameter = _diameters(found, reference)
     diameter = _take(our_diameter, ours)
@@ -38,7 +37,8 @@ def outcome_table(found: TreeMap, reference: TreeMap, matches: list[PlotMatch]) 
             "reference_height_m": _take(reference.height, theirs),
             "diameter_m": diameter,
             "reference_diameter_m": _take(their_diameter, theirs),
-        }
+        },
+        copy=False,
     )
 
 
@@ -62,11 +62,11 @@ def _compares_boxes(reference: TreeMap) -> bool:
 
 def _diameters(found: TreeMap, reference: TreeMap) -> tuple[np.ndarray, np.ndarray]:
     """Drawn crowns may be boxes, whose area overstates the crown's, so both sides are then measured by their boxes."""
-    if _compares_boxes(reference):
-        ours = found.diameter if found.crowns is None else _mean_side(shapely.bounds(found.crowns))
-        return ours, _mean_side(shapely.bounds(reference.crowns))
+    if reference.crowns is not None and _compares_boxes(reference):
+        ours = found.diameter if found.crowns is None else _mean_side(found.crowns.boxes)
+        return ours, _mean_side(reference.crowns.boxes)
     if found.crowns is not None and np.isnan(found.diameter).all():
-        return 2 * np.sqrt(shapely.area(found.crowns) / np.pi), reference.diameter
+        return 2 * np.sqrt(found.crowns.area / np.pi), reference.diameter
     return found.diameter, reference.diameter
 
 

@@ -5,7 +5,9 @@ from typing import Literal
 
 import numpy as np
 import shapely
+from scipy.sparse import csr_array
 
+from crownflow.evaluation.crowns import in_chunks
 from crownflow.evaluation.tables import TreeMap
 from crownflow.geometry.assignment import heaviest_pairs, most_pairs
 from crownflow.geometry.boxes import shared_areas
@@ -30,17 +32,12 @@ class PlotMatch:
 def match_boxes(
     found: np.ndarray, reference: np.ndarray, plots: np.ndarray, members: list[np.ndarray], min_iou: float
 ) -> list[PlotMatch]:
-    """Pair the crowns' boxes for the largest total overlap; a pair counts above `min_iou`."""
-    envelopes = shapely.envelope(found)
+    """Pair (crown, 4) boxes for the largest total overlap; a pair counts above `min_iou`."""
     matches = []
-    for plot, rows, truth in zip(plots, _touching(envelopes, plots), members):
-        clipped = envelopes[rows]
-        shapely.prepare(plot)
-        cut = ~shapely.contains(plot, clipped)
-        clipped[cut] = shapely.intersection(clipped[cut], plot)
-        kept = shapely.area(clipped) > 0
-        rows, clipped = rows[kept], clipped[kept]
-        boxes, true_boxes = shapely.bounds(clipped), shapely.bounds(reference[truth])
+    for plot, rows, truth in zip(plots, _touching(found, plots), members):
+        boxes = np.vstack([_clipped(chunk, plot) for _, chunk in in_chunks(found[rows])])
+        kept = ~np.isnan(boxes[:, 0])
+        rows, boxes, true_boxes = rows[kept], boxes[kept], reference[truth]
         pairs, iou = pairs_by_overlap(boxes, true_boxes)
         i, j = pairs.found, pairs.reference
         overlap = shared_areas(boxes[i], true_boxes[j])
@@ -51,15 +48,24 @@ def match_boxes(
     return matches
 
 
+def _clipped(boxes: np.ndarray, plot: shapely.Geometry) -> np.ndarray:
+    """NaN where no area is left."""
+    shapely.prepare(plot)
+    shapes = shapely.box(*boxes.T)
+    cut = ~shapely.contains(plot, shapes)
+    shapes[cut] = shapely.intersection(shapes[cut], plot)
+    return np.where(shapely.area(shapes)[:, None] > 0, shapely.bounds(shapes), np.nan)
+
+
 def match_points(
     found: TreeMap, reference: TreeMap, plots: np.ndarray, members: list[np.ndarray], limit: float, *, open_edge: bool
 ) -> list[PlotMatch]:
     """The most pairs within `limit`, at the least total distance. With `open_edge`, trees outside may be hits."""
-    within = _touching(found.points, plots)
+    within = _touching(found.xy, plots)
     matches = []
     for inner, truth in zip(within, members):
         rows = np.arange(len(found)) if open_edge else inner
-        ours, theirs = shapely.get_coordinates(found.points[rows]), shapely.get_coordinates(reference.points[truth])
+        ours, theirs = found.xy[rows], reference.xy[truth]
         matches.append(_nearest(rows, inner, truth, pairs_within(ours, theirs, limit)))
     return matches
 
@@ -68,15 +74,18 @@ def match_in_crowns(
     found: TreeMap, reference: TreeMap, plots: np.ndarray, members: list[np.ndarray]
 ) -> list[PlotMatch]:
     """The most pairs of a found point in a reference crown or, without those, of a stem in a found crown."""
-    within = _touching(found.points, plots)
-    ours = found.crowns if reference.crowns is None else found.points
-    theirs = reference.points if reference.crowns is None else reference.crowns
-    index = shapely.STRtree(ours)
+    within = _touching(found.xy, plots)
+    if reference.crowns is not None:
+        theirs, ours = reference.crowns.touching(shapely.STRtree(shapely.points(found.xy)))
+    else:
+        assert found.crowns is not None
+        ours, theirs = found.crowns.touching(shapely.STRtree(shapely.points(reference.xy)))
+    partners = csr_array((np.ones(len(ours), bool), (theirs, ours)), shape=(len(reference), len(found)))
     matches = []
     for inner, truth in zip(within, members):
-        j, row = index.query(theirs[truth], "intersects")
+        j, row = (indices.astype(np.int64) for indices in partners[truth].nonzero())
         rows = np.union1d(inner, row)
-        distance = shapely.distance(found.points[row], reference.points[truth[j]])
+        distance = np.hypot(*(found.xy[row] - reference.xy[truth[j]]).T)
         matches.append(_nearest(rows, inner, truth, Pairs(np.searchsorted(rows, row), j, distance)))
     return matches
 
@@ -86,6 +95,12 @@ def _nearest(rows: np.ndarray, inner: np.ndarray, truth: np.ndarray, pairs: Pair
     return PlotMatch(rows, truth, np.isin(rows, inner), pairs, pairs[chosen])
 
 
-def _touching(geometry: np.ndarray, plots: np.ndarray) -> list[np.ndarray]:
-    plot, row = shapely.STRtree(geometry).query(plots, "intersects")
-    return rows_by_group(plot, row, len(plots))
+def _touching(places: np.ndarray, plots: np.ndarray) -> list[np.ndarray]:
+    """For each plot, the rows of the (tree, 2) points or (tree, 4) boxes that touch it."""
+    found_in, rows = [], []
+    for start, chunk in in_chunks(places):
+        shapes = shapely.points(chunk) if places.shape[1] == 2 else shapely.box(*chunk.T)
+        plot, row = shapely.STRtree(shapes).query(plots, "intersects")
+        found_in.append(plot)
+        rows.append(start + row)
+    return rows_by_group(np.concatenate(found_in), np.concatenate(rows), len(plots))

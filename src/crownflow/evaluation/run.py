@@ -11,7 +11,8 @@ import shapely
 from pyogrio.errors import DataSourceError
 
 from crownflow.errors import ConfigError
-from crownflow.evaluation.found import read_found
+from crownflow.evaluation.crowns import Crowns, in_chunks
+from crownflow.evaluation.found import Found, read_found
 from crownflow.evaluation.scoring import FORMAT_VERSION, evaluate
 from crownflow.evaluation.settings import Evaluation
 from crownflow.evaluation.tables import TreeMap
@@ -51,21 +52,20 @@ def evaluate_files(
     by_crowns = settings.match != "distance" and all_polygons(trees.geometry.to_numpy())
     prefer_crowns = by_crowns or settings.match == "crown"
     stored = read_found(found, _scored_ground(read, hints), match_distance, prefer_crowns=prefer_crowns)
-    table, crowns, warnings = stored.trees, stored.crowns, stored.warnings
-    truth = place_annotations(reference, read, _common_frame(trees if plots is None else plots, table), hints)
-    frame, crs = truth.frame, crs_of(table)
+    truth = place_annotations(reference, read, _common_frame(trees if plots is None else plots, stored.trees), hints)
+    frame, crs, warnings, total = truth.frame, crs_of(stored.trees), stored.warnings, stored.total
     if crs is None:
-        crs = assumed_crs(table, None) or crs_of(trees) or frame.crs
+        crs = assumed_crs(stored.trees, None) or crs_of(trees) or frame.crs
         warnings.append(f"{found} states no CRS, so it is taken to be in {crs_name(crs)}.")
-    outlines = None if crowns is None else place(crowns, frame, found, crs).geometry.to_numpy()
-    ours = TreeMap.from_table(place(table, frame, found, crs), outlines)
-    ours = replace(ours, extent=stored.extent and frame.bounds_from(crs, stored.extent))
+    ours = _placed(stored, frame, found, crs)
+    del stored  # of a county, these shapes take hundreds of megabytes
     truth = replace(truth, warnings=(*truth.warnings, *warnings))
     try:
         result = evaluate(ours, truth, settings=settings, match_distance=match_distance, seed=seed)
     except ConfigError as error:
         raise ConfigError(f"{found} against {reference}: {error}") from error
-    count, doubts = true_count(reference, drawn_plots(reference, plots), truth, ours, stored.total or len(ours))
+    count, doubts = true_count(reference, drawn_plots(reference, plots), truth, ours, total or len(ours))
+    del ours, truth, trees, read
     result.metrics["true_count"] = count
     result.metrics["warnings"] += doubts
     target = matches_path
@@ -77,6 +77,14 @@ def evaluate_files(
     except (OSError, DataSourceError) as error:
         raise ConfigError(f"{target}: cannot write it ({error}). Choose another place.") from error
     return result.metrics
+
+
+def _placed(stored: Found, frame: Frame, path: PathLike, crs: str) -> TreeMap:
+    table, crowns = place(stored.trees, frame, path, crs), None
+    if stored.crowns is not None:
+        chunks = (shapely.from_wkb(binary) for _, binary in in_chunks(stored.crowns))
+        crowns = Crowns.from_chunks(frame.geometries_from(crs, chunk) for chunk in chunks)
+    return replace(TreeMap.from_table(table, crowns), extent=stored.extent and frame.bounds_from(crs, stored.extent))
 
 
 def _check_outputs(inputs: list[Path], metrics_path: Path | None, matches_path: Path | None) -> None:
@@ -106,13 +114,15 @@ def _scored_ground(read: FileLayers, hints: Hints) -> gpd.GeoDataFrame:
 def _write_matches(path: Path, outcomes: pd.DataFrame, frame: Frame, crs: str) -> None:
     points = frame.geometries_out(shapely.points(outcomes[["x", "y"]].to_numpy()))
     columns = outcomes.drop(columns=["x", "y", "found_row", "reference_row"])
-    layer = gpd.GeoDataFrame(columns, geometry=points, crs=frame.crs).to_crs(crs)
+    layer = gpd.GeoDataFrame(columns, geometry=points, crs=frame.crs)
+    layer = layer if crs == frame.crs else layer.to_crs(crs)
     with atomic(path) as draft:
         pyogrio.write_dataframe(
             layer,
             draft,
             layer="matches",
             driver="GPKG",
+            use_arrow=True,
             geometry_type="Point",
             dataset_options=VERSION,
             layer_metadata={"format_version": str(FORMAT_VERSION)},

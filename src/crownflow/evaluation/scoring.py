@@ -51,7 +51,7 @@ def evaluate(
 
     if rule == "iou":
         assert found.crowns is not None and truth.crowns is not None
-        matches = match_boxes(found.crowns, truth.crowns, plots, members, settings.min_iou)
+        matches = match_boxes(found.crowns.boxes, truth.crowns.boxes, plots, members, settings.min_iou)
     elif rule == "distance":
         # A hull runs through the outer trees, so half of their partners lie beyond it.
         matches = match_points(found, truth, plots, members, match_distance, open_edge=reference.plots is None)
@@ -134,7 +134,7 @@ def _coverage_warnings(
         warnings.append(f"{left_out} of the reference trees lie in no plot and are left out.")
     if not len(found) and not found.extent:
         return [*warnings, "No trees were found, so every reference tree is a miss."]
-    area = shapely.box(*found.extent or shapely.total_bounds(found.points if found.crowns is None else found.crowns))
+    area = shapely.box(*found.extent or found.bounds)
     beyond = ~shapely.intersects(plots, area)
     if beyond.all():
         warnings.append("The reference does not overlap the area of the found trees. Check both files and their CRSs.")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from crownflow.evaluation.crowns import Crowns, in_chunks
 from crownflow.geometry.grid import Bounds
 from crownflow.inventory.table import Trees
 from crownflow.survey.vectors.annotations import all_polygons, centres
@@ -21,8 +22,8 @@ SCORE_COLUMNS = ("score", "confidence")
 class TreeMap:
     """One row a tree, in metres. Unknown numbers are NaN; `crowns` is None for a map of points."""
 
-    points: np.ndarray
-    crowns: np.ndarray | None
+    xy: np.ndarray
+    crowns: Crowns | None
     ids: np.ndarray
     height: np.ndarray
     diameter: np.ndarray
@@ -31,17 +32,23 @@ class TreeMap:
     height_note: str | None = None  # what had to be assumed
 
     def __len__(self) -> int:
-        return len(self.points)
+        return len(self.xy)
+
+    @property
+    def bounds(self) -> Bounds:
+        """Of the crowns, or else of the points, of a map that is not empty."""
+        corners = self.xy if self.crowns is None else self.crowns.boxes.reshape(-1, 2)
+        return Bounds(*corners.min(axis=0), *corners.max(axis=0))
 
     @classmethod
-    def from_table(cls, table: gpd.GeoDataFrame, crowns: np.ndarray | None = None) -> "TreeMap":
+    def from_table(cls, table: gpd.GeoDataFrame, crowns: Crowns | None = None) -> "TreeMap":
         """From points or polygons, or from points with their crowns in the same order."""
         geometry = table.geometry.to_numpy()
         if crowns is None and all_polygons(geometry):
-            crowns = geometry
+            crowns = Crowns.of(geometry)
         ids, (heights, note) = column(table, ID_COLUMNS), tree_heights(table)
         return cls(
-            centres(geometry),
+            np.vstack([shapely.get_coordinates(centres(chunk)) for _, chunk in in_chunks(geometry)]),
             crowns,
             np.arange(1, len(table) + 1) if ids is None else ids.to_numpy(),
             heights,
@@ -52,8 +59,8 @@ class TreeMap:
 
     @classmethod
     def from_trees(cls, trees: Trees) -> "TreeMap":
-        points = shapely.points(trees.x, trees.y)
-        return cls(points, trees.polygons, trees.tree_id, trees.height, trees.diameter, trees.score)
+        xy, crowns = np.column_stack([trees.x, trees.y]), Crowns.of(trees.polygons)
+        return cls(xy, crowns, trees.tree_id, trees.height, trees.diameter, trees.score)
 
 
 def column(table: gpd.GeoDataFrame, names: tuple[str, ...]) -> pd.Series | None:

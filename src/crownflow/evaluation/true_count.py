@@ -38,16 +38,16 @@ def ratio_estimate(true: np.ndarray, detected: np.ndarray, total: int, populatio
     return float(ratio * total), float(max(ratio * total / factor, true.sum())), float(ratio * total * factor)
 
 
-def _counts(plots: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.bincount(members(plots, *shapely.get_coordinates(points).T)[0], minlength=len(plots))
+def _counts(plots: np.ndarray, xy: np.ndarray) -> np.ndarray:
+    return np.bincount(members(plots, *xy.T)[0], minlength=len(plots))
 
 
 def _is_the_draft(truth: Annotations, found: TreeMap, plots: np.ndarray) -> bool:
     """Whether no crown was added, redrawn or deleted since `crownflow suggest` copied them."""
     if found.crowns is None:
         return False
-    copied = found.crowns[np.unique(shapely.STRtree(found.crowns).query(plots, "intersects")[1])]
-    ours, theirs = (np.sort(shapely.area(crowns)) for crowns in (copied, truth.trees.geometry.to_numpy()))
+    copied = np.unique(found.crowns.touching(shapely.STRtree(plots))[0])
+    ours, theirs = np.sort(found.crowns.area[copied]), np.sort(shapely.area(truth.trees.geometry.to_numpy()))
     return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0, atol=1e-4)
 
 
@@ -70,12 +70,13 @@ def true_count(
             return None, []
     except BrokenDrawError as error:
         return None, [f"{refusal}its plots are no longer a random sample: {error}. Restore them, or draw again."]
-    extent = found.extent or (Bounds(*shapely.total_bounds(found.points)) if len(found) else None)
+    extent = found.extent or (Bounds(*found.xy.min(axis=0), *found.xy.max(axis=0)) if len(found) else None)
     crs = crs_of(table) or truth.frame.crs
     if extent and extent.clip(truth.frame.bounds_from(crs, draw.survey).buffer(BOUNDS_TOLERANCE)) != extent:
         return None, [f"{refusal}its plots were drawn from other ground than these trees cover. Draw again."]
     plots = truth.frame.geometries_from(crs, draw.plots)
-    true, detected = _counts(plots, centres(truth.trees.geometry.to_numpy())), _counts(plots, found.points)
+    stems = shapely.get_coordinates(centres(truth.trees.geometry.to_numpy()))
+    true, detected = _counts(plots, stems), _counts(plots, found.xy)
     if (usable := np.count_nonzero((true > 0) & (detected > 0))) < min(MIN_PLOTS, draw.population):
         return None, [
             f"{refusal}only {usable} of its plots hold both true and found trees. Draw more: it takes {MIN_PLOTS}."

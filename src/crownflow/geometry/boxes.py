@@ -3,6 +3,8 @@
 import numpy as np
 import shapely
 
+CHUNK = 20_000  # boxes that are looked up at a time
+
 
 def areas(boxes: np.ndarray) -> np.ndarray:
     return (boxes[:, 2:] - boxes[:, :2]).prod(axis=1)
@@ -17,9 +19,18 @@ def shared_areas(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (np.minimum(first[:, 2:], second[:, 2:]) - np.maximum(first[:, :2], second[:, :2])).prod(axis=1)
 
 
+def _diagonals(boxes: np.ndarray) -> np.ndarray:
+    """An index looks only at bounds, and a line takes half the memory of a polygon."""
+    return shapely.linestrings(boxes.reshape(-1, 2, 2)) if len(boxes) else np.empty(0, object)
+
+
 def overlaps(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """For each pair that touches: both indices, the IoU, and the share of the smaller box that lies in the other."""
-    i, j = shapely.STRtree(shapely.box(*second.T)).query(shapely.box(*first.T))
+    index, pairs = shapely.STRtree(_diagonals(second)), [np.empty((2, 0), np.int64)]
+    for start in range(0, len(first), CHUNK):
+        pairs.append(index.query(_diagonals(first[start : start + CHUNK])) + np.array([[start], [0]]))
+    del index
+    i, j = np.hstack(pairs)
     shared = shared_areas(first[i], second[j])
     one, other = areas(first)[i].clip(1e-9), areas(second)[j].clip(1e-9)
     return i, j, shared / (one + other - shared), shared / np.minimum(one, other)
