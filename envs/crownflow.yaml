@@ -10,7 +10,7 @@ dependencies:
       - geopandas>=1.0
       - huggingface_hub>=0.30
       - jinja2>=3.1
-      - laspy[lazrs]>=2.6
+      - laspy[lazrs]>=2.6.1
       - lazrs>=0.7
       - markupsafe>=2.1
       - numba>=0.61.2
