@@ -259,6 +259,8 @@ def test_reading_only_the_trees_near_a_reference_changes_no_score(tmp_path, monk
     truth = save(tmp_path / "reference.gpkg", FEET, **layers)
     whole = score_files(tmp_path / "trees.gpkg", truth)
     monkeypatch.setattr(found_files, "MANY_TREES", 100)
+    monkeypatch.setattr("crownflow.evaluation.crowns.CHUNK", 70)
+    monkeypatch.setattr("crownflow.geometry.boxes.CHUNK", 70)
     assert score_files(tmp_path / "trees.gpkg", truth) == whole
     assert (whole["hits"] > 50) == (kind != "far away")
     ground = gpd.read_file(truth, layer="trees")
