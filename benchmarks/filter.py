@@ -14,7 +14,8 @@ from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.height import from_surface, height_layers
 from crownflow.layers.masks import mask_layers
-from crownflow.layers.point_grids import BUILDING_CLASS, read_point_grids, reduce_lidar
+from crownflow.layers.point_blocks import BUILDING_CLASS
+from crownflow.layers.point_grids import read_point_grids, reduce_lidar
 from crownflow.layers.roofs import split_share
 from crownflow.layers.settings import Height, Masks
 from crownflow.layers.store import Layers
@@ -74,6 +75,21 @@ def open_town(folder: Path) -> tuple[Site, Site]:
     return Site(layers, roof, tree), Site(surface, roof, tree)
 
 
+def matched(layers: Layers) -> Layers:
+    """As smooth as from image matching: gaps of 1 m closed, and blurred by 0.4 m."""
+    nhm = ndimage.gaussian_filter(ndimage.grey_closing(np.nan_to_num(layers["nhm"]), 3), 0.8)
+    return _masked(replace(layers, sources=[]), {"nhm": nhm})
+
+
+def show_closed_forest(folder: Path) -> None:
+    """A canopy model that the weights never saw, read as a surface model."""
+    ((layers, _),) = open_layers(folder)
+    as_surface = Layers(layers.grid, {"nhm": layers["nhm"]})
+    for kind, surface in (("DSM", as_surface), ("matched", matched(as_surface))):
+        trees = candidates(surface)
+        print(f"{folder.name}, {kind}: keeps {share(~rejects(surface, trees, SHIPPED))} of {len(trees)}")
+
+
 def trained(site: Site, folder: Path, **settings: object) -> Path:
     config = CnnFilter(**settings)
     examples = Examples.join([find_examples(site.layers, building_class=False, road_reach=config.road_reach)])
@@ -113,6 +129,8 @@ def main() -> None:
             if "footprints" in site.layers and kind == "DSM":
                 show(f"{name}, {kind}, road_reach=0", site, trained(site, work / "filter-roads", road_reach=0))
                 show(f"{name}, {kind}, channels=height", site, trained(site, work / "filter-paper", channels="height"))
+        show(f"{name}, matched, shipped", replace(site, layers=matched(site.layers)), SHIPPED)
+    show_closed_forest(data / "luquillo")
     for name in ("teak", "osbs", "mlbs"):
         counts = np.zeros(4, int)
         for layers, _ in open_layers(data / name, held_out=True):

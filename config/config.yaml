@@ -49,6 +49,8 @@ height: # terrain, surface and height models
   spike: 10.0 # m; an isolated point this far above its surroundings is noise
   pit_depth: 2.0 # m; narrow holes in the canopy deeper than this are filled
   max_height: 120.0 # m; anything higher above the ground is noise
+  wires: true # remove wires that have no class of their own
+  strict: true # stop where heights cannot be right; false: only warn
 
 masks: # vegetation, shadow and buildings
   min_height: 2.0 # m; lowest high vegetation (the street-tree paper uses 5)
@@ -80,6 +82,7 @@ maxima: # local maxima with watershed crowns
   window: 2.2 # m; diameter of the search window at height 0 (the treetop paper: 2.1)
   window_growth: 0.06 # m/m; what each metre of height adds to it; 0 fixes it
   min_prominence: 0.01 # a top that rises by less than this share of its height above a neighbour's edge joins it
+  envelope: 1.2 # m; reach of the domes over LiDAR points, on which tops are sought; 0: on the cells
 
 tophat: # top-hat by reconstruction
   min_height: 3.0 # m; lowest tree

@@ -91,6 +91,7 @@ if ROOF_FILTER:
         """The rejected detections as a layer for the inventory."""
         input:
             trees=expand(rules.apply_filter.output.rejected, detector=plan.detector, batch=plan.batches),
+            kept=expand(rules.apply_filter.output.kept, detector=plan.detector, batch=plan.batches),
             model=list(FILTER_MODEL.values()) if WRITES_FILTER else [],
         output:
             OUT + "work/filter/rejected.gpkg",
@@ -100,6 +101,11 @@ if ROOF_FILTER:
             mem_mb=lambda w, attempt: 1000 * attempt,
             runtime=lambda w, attempt: 10 * attempt,
         params:
-            **job_params("rejected", frame=FRAME, detector=plan.detector),
+            **job_params(
+                "rejected",
+                frame=FRAME,
+                detector=plan.detector,
+                height_files=[source.path for source in plan.survey.of(plan.survey.height_kind)],
+            ),
         script:
             "../scripts/rejected.py"

@@ -28,7 +28,7 @@ rule masks:
     params:
         **job_params(
             "masks",
-            batch=lambda w: plan.batch(w.batch, *IMAGES, *VECTORS),
+            batch=lambda w: plan.batch(w.batch, "lidar", *IMAGES, *VECTORS),
             settings=settings.masks,
             stored_thresholds=plan.models.stored("thresholds.json"),
             ready_chm=plan.survey.height_kind == "chm",

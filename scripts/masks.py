@@ -6,6 +6,7 @@ from typing import Any
 
 from crownflow.files import atomic_folder, read_json, write_json
 from crownflow.layers.batch import Batch
+from crownflow.layers.low_plants import plant_cover
 from crownflow.layers.masks import cover, mask_layers
 from crownflow.layers.settings import Masks
 from crownflow.layers.store import write_layers
@@ -20,7 +21,7 @@ def main(job: Job, *, batch: Batch, settings: Masks, stored_thresholds: dict[str
             layers = batch.layers(tile, job.input.height)
             masks = mask_layers(layers, thresholds, settings, ready_chm=ready_chm)
             write_layers(folder, tile, masks, batch.frame, batch.pixel)
-            covers.append(cover(masks, layers.grid, tile.core))
+            covers.append(cover(masks, layers.grid, tile.core) | plant_cover(layers, masks, tile.core))
         write_json(folder / "cover.json", covers)
 
 

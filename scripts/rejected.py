@@ -1,10 +1,12 @@
 from crownflow.postprocess.roof_filter.rejected import write_rejected
+from crownflow.postprocess.roof_filter.tally import warn_of_many
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.frame import Frame
 
 
-def main(job: Job, *, frame: Frame, detector: str) -> None:
+def main(job: Job, *, frame: Frame, detector: str, height_files: list[str]) -> None:
     write_rejected(job.input.trees, frame, detector, job.output[0])
+    warn_of_many(job.input.kept, job.input.trees, height_files)
 
 
 run_job(main)

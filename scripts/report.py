@@ -1,8 +1,10 @@
+import math
 from pathlib import Path
 from typing import Any
 
 from crownflow.files import read_json
 from crownflow.layers.batch import Batch
+from crownflow.layers.low_plants import warn_of_low_plants
 from crownflow.report.facts import area_and_canopy, device_facts, model_facts
 from crownflow.report.page import write_report
 from crownflow.report.run import Run
@@ -35,6 +37,7 @@ def main(
     models = [read_json(card) for card in cards if card.is_file()]
     area, canopy = area_and_canopy(job.input.masks, job.input.detected)
     times = stage_times(results / "logs", detector, steps)
+    warn_of_low_plants(job.input.masks, settings[detector.replace("-", "_")].get("min_height", math.inf))
     run = Run(
         results=results,
         frame=survey.frame,

@@ -61,7 +61,7 @@ def _model_labelled(folder: Path, pixel: float) -> Iterator[Sample | None]:
     survey = open_survey(load_config({"data": folder, "bands": "nir,red,green"}))
     bounds = survey.of("chm")[0].bounds
     layers = _layers(survey, bounds.snap(1))
-    trees = maxima.detect(layers, Maxima(smoothing=0.8, window=3.0, min_prominence=0))
+    trees = maxima.detect(layers, Maxima(smoothing=0.8, window=3.0, min_prominence=0, envelope=0))
     labels = Labels(trees.polygons, np.ones(len(trees)), np.array([shapely.box(*bounds)]), np.empty(0, object))
     yield cut_sample(layers, bounds, labels, pixel)
 

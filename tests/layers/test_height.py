@@ -69,7 +69,15 @@ def test_one_unclassified_file_among_classified_ones_is_filtered(points, tmp_pat
     east["classification"][east["classification"] == 2] = 1
     grids = reduced(tmp_path, points[points["x"] <= SCENE.west + 40], east)
     assert terrain_error(from_points(grids, GRID, Height())["dtm"], grids.count > 0) < 0.2
-    assert terrain_error(from_points(replace(grids, unclassified=[]), GRID, Height())["dtm"], grids.count > 0) > 0.3
+    assert (
+        terrain_error(
+            from_points(
+                replace(grids, clouds=[replace(cloud, classified=True) for cloud in grids.clouds]), GRID, Height()
+            )["dtm"],
+            grids.count > 0,
+        )
+        > 0.3
+    )
 
 
 @pytest.mark.parametrize(
@@ -105,4 +113,4 @@ def test_decoding_on_several_threads_gives_the_same_grids(points, tmp_path, monk
     several_chunks = np.tile(points, 3)
     one, three = (reduced(tmp_path / str(threads), several_chunks, threads=threads) for threads in (1, 3))
     assert one.count.sum() > 100_000
-    np.testing.assert_equal(vars(one), vars(three))
+    np.testing.assert_equal(vars(replace(one, clouds=[])), vars(replace(three, clouds=[])))

@@ -11,12 +11,19 @@ class Maxima(Windows):
     min_prominence: float = setting(
         0.01, "a top that rises by less than this share of its height above a neighbour's edge joins it", ge=0, lt=1
     )
+    envelope: float = setting(
+        1.2, "m; reach of the domes over LiDAR points, on which tops are sought; 0: on the cells", ge=0, le=3, young=0.5
+    )
 
 
 def detect(layers: Layers, settings: Maxima) -> Trees:
     from crownflow.detectors.common.canopy import canopy_surface, find_tops, grow_crowns
+    from crownflow.detectors.common.steady_tops import steady_tops
 
     surface = canopy_surface(layers, settings)
+    if settings.envelope and "top_place" in layers:
+        tops = steady_tops(layers, surface, settings, settings.min_prominence, settings.envelope)
+        return grow_crowns(layers, surface, tops, settings.model_copy(update={"min_area": 0, "min_width": 0}))
     return grow_crowns(layers, surface, find_tops(layers, surface, settings), settings, settings.min_prominence)
 
 

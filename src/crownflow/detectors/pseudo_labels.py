@@ -32,9 +32,11 @@ def moved(trees: Trees, shift: Shift) -> Trees:
 def height_opinions(layers: Layers) -> list[Trees]:
     """Detectors and scales that err in different ways."""
     return [
-        maxima.detect(layers, Maxima()),
-        maxima.detect(layers, Maxima(window=1.5, window_growth=0.03, min_height=2, min_area=1, crown_floor=0.65)),
-        maxima.detect(layers, Maxima(smoothing=0.6, window=2.5, crown_floor=0.65)),
+        maxima.detect(layers, Maxima(envelope=0)),
+        maxima.detect(
+            layers, Maxima(envelope=0, window=1.5, window_growth=0.03, min_height=2, min_area=1, crown_floor=0.65)
+        ),
+        maxima.detect(layers, Maxima(envelope=0, smoothing=0.6, window=2.5, crown_floor=0.65)),
         tophat.detect(layers, Tophat(min_height=2, min_area=1.5)),
         silva.detect(layers, Silva(crown_floor=0.6, crown_factor=0.5, min_height=2, min_area=1.5)),
     ]

@@ -2,26 +2,48 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from crownflow.errors import SurveyError
 from crownflow.files import PathLike
 from crownflow.geometry.grid import Bounds, Grid, regrid
 from crownflow.geometry.tiling import CONTEXT
+from crownflow.layers.cliffs import heights_at_cliffs
+from crownflow.layers.doubts import doubt
+from crownflow.layers.flights import check_flights
+from crownflow.layers.height_checks import (
+    check_canopy_model,
+    check_terrain,
+    check_visible_ground,
+    is_normalised,
+    is_sliver,
+    paths,
+    window_of,
+)
 from crownflow.layers.interpolation import ALIGNMENT, double, fill_smoothly, halve
-from crownflow.layers.point_grids import STEPS_PER_METRE, PointGrids, read_point_grids
+from crownflow.layers.plausibility import ground_class_is_wrong
+from crownflow.layers.point_blocks import GROUND_CLASS, STEPS_PER_METRE, UNCLASSIFIED_CLASS
+from crownflow.layers.point_grids import PointGrids, read_point_grids
 from crownflow.layers.settings import Height
+from crownflow.layers.store import UNKNOWN
 from crownflow.layers.surface import empty_pits, fill_gaps, find_spikes
+from crownflow.layers.wires import find_pylons, find_wires
 from crownflow.survey.frame import Frame
 from crownflow.survey.rasters.reading import read_heights
 from crownflow.survey.source import Source, touching
+from crownflow.warning import warn
 
 SPIKE_REACH, GAP_REACH = 3.0, 2.0  # metres
 LEVEL_SAMPLE_CELLS = 4e6
 NORMALISED_GROUND = 0.15  # metres from zero
+TERRAIN_GAP = 1.5  # metres between a given terrain and the points' own ground, from which it is doubted
 MAX_TERRAIN_GAP, MIN_SHARED_CELLS = 15.0, 10_000  # metres; cells, since a sliver of a tile may be all roof
 Arrays = dict[str, np.ndarray]
+
+
+def _metre_grid(grid: Grid) -> Grid:
+    return Grid.covering(grid.bounds, 1)
 
 
 def _to_metre_cells(values: np.ndarray, grid: Grid, *, lowest: bool = False) -> np.ndarray:
@@ -43,13 +65,31 @@ def _terrain(ground: np.ndarray, grid: Grid) -> np.ndarray:
     return terrain
 
 
+def _with_sound_classes(points: PointGrids, grid: Grid) -> PointGrids:
+    """Without the ground class of the files in which that is not the ground."""
+    ground_tops = np.where(points.top_class == GROUND_CLASS, points.top, np.float32(np.nan))
+    planes = [_to_metre_cells(plane, grid, lowest=True) for plane in (points.ground, points.bottom)]
+    planes.append(-_to_metre_cells(-ground_tops, grid, lowest=True))
+    for cloud in points.clouds:
+        judged, window = cloud.classified and not is_sliver(cloud, grid), window_of(cloud, _metre_grid(grid))
+        if judged and ground_class_is_wrong(*(plane[window] for plane in planes)):
+            warn(
+                "Many points of class 2 lie far above others, so that class is not the ground, or the file joins two "
+                "flights at different heights. The ground was found by a filter. Check the classes and the flights.",
+                [cloud.path],
+            )
+            ground, top_class, window = points.ground.copy(), points.top_class.copy(), window_of(cloud, grid)
+            ground[window], top_class[window] = np.nan, UNCLASSIFIED_CLASS
+            clouds = [replace(other, classified=False) if other is cloud else other for other in points.clouds]
+            points = replace(points, ground=ground, top_class=top_class, clouds=clouds)
+    return points
+
+
 def _lidar_ground(points: PointGrids, grid: Grid, settings: Height) -> np.ndarray:
     ground = _to_metre_cells(points.ground, grid)
-    coarse = Grid.covering(grid.bounds, 1)
     unknown = np.full(ground.shape, settings.ground == "filter" or np.isnan(ground).all())
-    for bounds in points.unclassified:
-        if shared := coarse.overlap(Grid.covering(bounds, 1)):
-            unknown[coarse.slices(shared)] |= np.isnan(ground[coarse.slices(shared)])
+    for window in (window_of(cloud, _metre_grid(grid)) for cloud in points.clouds if not cloud.classified):
+        unknown[window] |= np.isnan(ground[window])
     if not unknown.any():
         return ground
     from crownflow.layers.terrain import morphological_ground
@@ -61,8 +101,11 @@ def _with_given_terrain(given: np.ndarray | None, own: np.ndarray) -> np.ndarray
     return own if given is None else np.where(np.isnan(given), own, given)
 
 
-def _lies_on(own: np.ndarray, given: np.ndarray, seen: np.ndarray) -> bool:
-    """Whether the points' own ground meets the given terrain. False for heights that are normalised already."""
+def _lies_on(
+    points: PointGrids, own: np.ndarray, given: np.ndarray, grid: Grid, files: Sequence[Source], settings: Height
+) -> bool:
+    """Whether to measure from the given terrain. If not, the points' own ground serves."""
+    seen = ~np.isnan(points.top)
     gaps = (own - given)[seen & ~np.isnan(own - given)]
     if not len(gaps):
         return True
@@ -70,47 +113,96 @@ def _lies_on(own: np.ndarray, given: np.ndarray, seen: np.ndarray) -> bool:
     gap = np.clip(0, *np.percentile(gaps, [2, 50]))
     if abs(gap) > NORMALISED_GROUND and np.median(abs(own[seen])) < NORMALISED_GROUND:
         return False
-    if abs(gap) > MAX_TERRAIN_GAP and len(gaps) >= MIN_SHARED_CELLS:
-        raise SurveyError(
-            f"The LiDAR's ground lies {abs(gap):.0f} m {'above' if gap > 0 else 'below'} the dtm layer, so their "
-            "height units or vertical datums differ. Set `z_unit` for the files that are misread, or remove the dtm "
-            "layer, which LiDAR does not need."
-        )
-    return True
+    if not all(cloud.has_returns for cloud in points.clouds):
+        lowest, terrain = _to_metre_cells(points.bottom, grid, lowest=True), _to_metre_cells(given, grid)
+        check_terrain(lowest, terrain, _metre_grid(grid), points.clouds, files, settings)
+        return True
+    if abs(gap) <= TERRAIN_GAP:
+        return True
+    doubt(
+        f"The LiDAR's ground lies {abs(gap):.0f} m {'above' if gap > 0 else 'below'} the dtm layer, so their height "
+        "units or vertical datums differ. Trees can only be measured from the LiDAR's own ground. Set `z_unit` for "
+        "the files that are misread, or remove the dtm layer, which LiDAR does not need.",
+        paths(points.clouds, files),
+        gap if abs(gap) > MAX_TERRAIN_GAP and len(gaps) >= MIN_SHARED_CELLS else 0,
+        settings,
+    )
+    return False
 
 
-def from_points(points: PointGrids, grid: Grid, settings: Height, given_terrain: np.ndarray | None = None) -> Arrays:
-    """dtm, dsm and nhm, with the class of each top and the counts of returns. `grid` comes from `working_grid`."""
-    own = _terrain(_lidar_ground(points, grid, settings), grid)
+def _pixel_of(terrain_files: Sequence[Source]) -> float:
+    return max((source.pixel for source in terrain_files), default=0)
+
+
+def from_points(
+    points: PointGrids,
+    grid: Grid,
+    settings: Height,
+    given_terrain: np.ndarray | None = None,
+    terrain_files: Sequence[Source] = (),
+) -> Arrays:
+    """dtm, dsm and nhm, with what is known of each top, and the counts of returns. `grid` is a `working_grid`."""
+    check_flights(points.clouds, grid, settings)
+    points = _with_sound_classes(points, grid)
+    base = own = _terrain(_lidar_ground(points, grid, settings), grid)
     dtm = _with_given_terrain(given_terrain, own)
-    normalised = given_terrain is not None and not _lies_on(own, given_terrain, points.count > 0)
-    height = points.top - (own if normalised else dtm)
+    if given_terrain is not None:
+        base = dtm if _lies_on(points, own, given_terrain, grid, terrain_files, settings) else own
+    elif not any(cloud.has_returns for cloud in points.clouds):
+        check_visible_ground(
+            _to_metre_cells(points.bottom, grid, lowest=True), _to_metre_cells(own, grid), points.clouds
+        )
+    height = points.top - base
     suspect = (height > settings.spike) & ((points.top_class < 2) | (points.top_class > 6))
+    if settings.wires and (wire := find_wires(points.top, height, grid)).any():
+        height[find_pylons(height, wire, grid) & (points.top_class <= UNCLASSIFIED_CLASS)] = 0
+        height[wire], suspect[wire] = np.nan, False
     noise = find_spikes(height, suspect, grid.pixels(SPIKE_REACH), settings.spike)
+    height = heights_at_cliffs(height, base, grid, _pixel_of(terrain_files))
     height[noise | (height > settings.max_height) | (height < -settings.spike / 2)] = np.nan
     for _ in range(2):
         height = empty_pits(height, settings.pit_depth)
     nhm = fill_gaps(height, grid.pixels(GAP_REACH)).clip(0)
-    counts = {name: np.minimum(getattr(points, name), 254).astype(np.uint8) for name in ("count", "split")}
-    return {"dtm": dtm, "dsm": dtm + nhm, "nhm": nhm, "top_class": points.top_class} | counts
+    top_place = np.where(np.isnan(height), np.uint8(UNKNOWN), points.top_place)
+    layers = {"dtm": dtm, "dsm": dtm + nhm, "nhm": nhm, "top_class": points.top_class, "top_place": top_place}
+    if any(cloud.has_returns for cloud in points.clouds):
+        layers |= {name: np.minimum(getattr(points, name), 254).astype(np.uint8) for name in ("count", "split")}
+    return layers if points.green is None else layers | {"green_points": points.green}
 
 
 def from_surface(
-    dsm: np.ndarray, grid: Grid, settings: Height, given_terrain: np.ndarray | None = None, level: float = np.nan
+    dsm: np.ndarray,
+    grid: Grid,
+    settings: Height,
+    given_terrain: np.ndarray | None = None,
+    level: float = np.nan,
+    files: Sequence[Source] = (),
+    terrain_files: Sequence[Source] = (),
 ) -> Arrays:
     """dtm, dsm and nhm from a surface model. `level` is the survey's commonest height, for `dsm_ground: mode`."""
     from crownflow.layers import terrain
 
     lowest = _to_metre_cells(dsm, grid, lowest=True)
     if given_terrain is not None:
-        dtm = _with_given_terrain(given_terrain, _terrain(_to_metre_cells(given_terrain, grid), grid))
-    elif settings.dsm_ground == "mode":
-        dtm = np.full(grid.shape, level, np.float32)
-    elif settings.dsm_ground == "windows":
-        dtm = _terrain(terrain.windowed_mode_ground(lowest, Grid.covering(grid.bounds, 1), settings.mode_window), grid)
+        ground = _to_metre_cells(given_terrain, grid)
+        dtm = _with_given_terrain(given_terrain, _terrain(ground, grid))
+        if is_normalised(lowest, ground):
+            warn("It holds heights above the ground, and was read so. Move it from dsm/ to chm/.", paths(files))
+            dsm = dsm + dtm
+        else:
+            check_terrain(lowest, ground, _metre_grid(grid), files, terrain_files, settings)
     else:
-        dtm = _terrain(terrain.morphological_ground(lowest, settings), grid)
+        if settings.dsm_ground == "mode":
+            dtm = np.full(grid.shape, level, np.float32)
+        elif settings.dsm_ground == "windows":
+            dtm = _terrain(terrain.windowed_mode_ground(lowest, _metre_grid(grid), settings.mode_window), grid)
+        else:
+            dtm = _terrain(terrain.morphological_ground(lowest, settings), grid)
+        check_visible_ground(lowest, _to_metre_cells(dtm, grid), files)
     height = dsm - dtm
+    if settings.wires:
+        height[find_wires(dsm, height, grid)] = np.nan
+    height = heights_at_cliffs(height, dtm, grid, _pixel_of(terrain_files))
     height[height > settings.max_height] = np.nan
     nhm = fill_gaps(empty_pits(height, settings.pit_depth), 1).clip(0)
     return {"dtm": dtm, "dsm": dsm, "nhm": nhm}
@@ -149,11 +241,13 @@ def height_layers(
     grid = working_grid(Bounds.around(source.bounds.clip(reach) for source in leading), settings.pixel)
     terrain = read_heights(given, grid, frame) if (given := touching(sources, reach, "dtm")) else None
     if leading[0].kind == "lidar":
-        layers = from_points(read_point_grids(point_grids, grid), grid, settings, terrain)
+        layers = from_points(read_point_grids(point_grids, grid), grid, settings, terrain, given)
     elif leading[0].kind == "dsm":
-        layers = from_surface(read_heights(leading, grid, frame), grid, settings, terrain, level)
+        layers = from_surface(read_heights(leading, grid, frame), grid, settings, terrain, level, leading, given)
     else:
-        nhm = empty_pits(read_heights(leading, grid, frame), settings.pit_depth)
+        chm = read_heights(leading, grid, frame)
+        check_canopy_model(_to_metre_cells(chm, grid), _metre_grid(grid), leading, settings)
+        nhm = empty_pits(chm, settings.pit_depth)
         layers = {"nhm": np.where(nhm > settings.max_height, np.float32(0), fill_gaps(nhm, 1))}
         layers |= {} if terrain is None else {"dtm": terrain, "dsm": terrain + layers["nhm"]}
     outside = np.ones(grid.shape, bool)

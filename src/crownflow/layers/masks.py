@@ -4,12 +4,15 @@ import numpy as np
 
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.indices import survey_indices
-from crownflow.layers.point_grids import BUILDING_CLASS
+from crownflow.layers.point_blocks import BRIDGE_CLASS, BUILDING_CLASS
 from crownflow.layers.settings import Masks
 from crownflow.layers.store import UNKNOWN, Layers
 from crownflow.survey.source import touching
+from crownflow.warning import warn
 
 EAVES = 1.0  # metres by which roofs reach past their footprints and their classified points
+MIN_CLASSED = 200.0  # m² of a class, from which its pulses tell whether it is what it claims
+DECK_GAP = 2.5  # metres; half the widest gap that a vehicle leaves in a bridge's deck
 
 
 def green_mask(found: dict[str, np.ndarray], thresholds: dict[str, float], settings: Masks) -> np.ndarray:
@@ -24,6 +27,41 @@ def green_mask(found: dict[str, np.ndarray], thresholds: dict[str, float], setti
     return mask
 
 
+def _classed_as_built(layers: Layers, leafy: np.ndarray, settings: Masks) -> np.ndarray:
+    """Roofs and bridge decks, unless their class splits pulses as only leaves do."""
+    from crownflow.layers import roofs
+
+    grid, built = layers.grid, np.zeros(layers.grid.shape, bool)
+    for code in (BUILDING_CLASS, BRIDGE_CLASS) if settings.building_class and "top_class" in layers else ():
+        if not (classed := layers["top_class"] == code).any():
+            continue
+        if np.count_nonzero(classed) * grid.pixel**2 > MIN_CLASSED and leafy[classed].mean() > 0.6:
+            warn(
+                f"The points of class {code} split pulses as leaves do, so they were not taken for "
+                f"{'roofs' if code == BUILDING_CLASS else 'bridges'}. Check the LiDAR's classes.",
+                [source.path for source in touching(layers.sources, grid.bounds, "lidar")],
+            )
+        elif code == BRIDGE_CLASS:
+            gap = grid.pixels(DECK_GAP)
+            built |= classed | (~roofs.near(~roofs.near(classed, gap), gap) & ~leafy)
+        else:
+            built |= classed
+    return built
+
+
+def _planes_without_returns(layers: Layers, settings: Masks) -> np.ndarray:
+    """Roofs in a cloud from image matching."""
+    from crownflow.layers import roofs
+
+    grid, candidate = layers.grid, layers["nhm"] > settings.min_height
+    if "count" in layers:
+        candidate &= ~roofs.near(layers["count"] > 0, grid.pixels(3.0))
+    if not candidate.any():
+        return candidate
+    planes = roofs.near(roofs.true_planes(layers["nhm"], candidate, grid), grid.pixels(2 * EAVES))
+    return planes & ~(layers["green_points"] > 0.5)
+
+
 def _not_trees(layers: Layers, made: dict[str, np.ndarray], settings: Masks, ready_chm: bool) -> np.ndarray:
     """Cells that are raised but are no canopy. Adds `buildings` to `made`."""
     from crownflow.layers import roofs
@@ -35,14 +73,14 @@ def _not_trees(layers: Layers, made: dict[str, np.ndarray], settings: Masks, rea
     if "count" in layers:
         share = roofs.split_share(layers["count"], layers["split"], grid)
         leafy = share > roofs.LEAFY_SHARE
-        if built.any():
-            built = roofs.near(built, eaves) & ~leafy  # a crown may hang over a house
-        if settings.building_class and (classed := layers["top_class"] == BUILDING_CLASS).any():
-            built |= roofs.near(classed, grid.pixels(EAVES / 2)) | (roofs.near(classed, eaves) & ~leafy)
-        if settings.roof_returns:
-            built |= roofs.solid_planes(layers["nhm"], share, grid, settings.min_height)
-    elif not ready_chm:
-        built = roofs.near(built, eaves)
+    if built.any() and not ready_chm:
+        built = roofs.near(built, eaves) & ~leafy  # a crown may hang over a house
+    if (classed := _classed_as_built(layers, leafy, settings)).any():
+        built |= roofs.near(classed, grid.pixels(EAVES / 2)) | (roofs.near(classed, eaves) & ~leafy)
+    if settings.roof_returns and "count" in layers:
+        built |= roofs.solid_planes(layers["nhm"], share, grid, settings.min_height)
+    if settings.roof_returns and "top_class" in layers:
+        built |= _planes_without_returns(layers, settings)
     made["buildings"] = built.astype(np.uint8)
     if "green" not in made or ready_chm:
         return built

@@ -27,6 +27,8 @@ class Height(Section):
     spike: float = setting(10.0, "m; an isolated point this far above its surroundings is noise", gt=0)
     pit_depth: float = setting(2.0, "m; narrow holes in the canopy deeper than this are filled", gt=0)
     max_height: float = setting(120.0, "m; anything higher above the ground is noise", gt=0)
+    wires: bool = setting(True, "remove wires that have no class of their own")
+    strict: bool = setting(True, "stop where heights cannot be right; false: only warn")
 
 
 class Masks(Section):

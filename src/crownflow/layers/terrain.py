@@ -9,6 +9,8 @@ from crownflow.layers.settings import Height
 
 PIT_DEPTH = 2.0  # metres below all but two of 24 neighbours: low noise
 GROUND_TOLERANCE, SLOPE_TOLERANCE = 0.2, 0.5  # metres, and metres for each unit of slope
+EVEN_STEP, MIN_PLATEAU = 0.8, 200  # metres within 3 × 3 cells, and cells of certain ground in such an area
+CLIFF_HEIGHT, CLIFF_REACH = 5.0, 15  # metres by which a plateau lies above what is so many cells away
 
 
 def _without_pits(lowest: np.ndarray) -> np.ndarray:
@@ -17,6 +19,22 @@ def _without_pits(lowest: np.ndarray) -> np.ndarray:
     suspects = high < ndimage.rank_filter(high, 2, size=5, mode="constant", cval=np.inf) - PIT_DEPTH
     others = ndimage.minimum_filter(np.where(suspects, np.inf, high), 13)
     return np.where(suspects & np.isfinite(others) & (high < others - PIT_DEPTH / 2), np.float32(np.nan), lowest)
+
+
+def _cliff_tops(lowest: np.ndarray, raised: np.ndarray) -> np.ndarray:
+    """Raised cells that run on evenly into ground at their own height. Opening cuts off a cliff's promontories."""
+    opened = ndimage.grey_opening(fill_smoothly(lowest), 3)
+    even = ndimage.morphological_gradient(opened, 3) < EVEN_STEP
+    even &= ndimage.binary_dilation(~np.isnan(lowest))  # beyond the data, the fill would join roofs to the ground
+    areas, count = ndimage.label(even)
+    on_ground, in_all = (np.bincount(areas[cells], minlength=count + 1) for cells in (even & ~raised, even))
+    is_ground = (on_ground > 0.5 * in_all) & (on_ground > MIN_PLATEAU)
+    is_ground[0] = False
+    base = ndimage.minimum_filter(opened, 2 * CLIFF_REACH + 1)
+    plateau = is_ground[areas] & (opened - base > CLIFF_HEIGHT)
+    # The rim itself is not even, but is as high as the plateau beside it.
+    beside = ndimage.maximum_filter(np.where(plateau, opened, -np.inf), 5)
+    return abs(lowest - beside) < EVEN_STEP
 
 
 def morphological_ground(lowest: np.ndarray, settings: Height) -> np.ndarray:
@@ -33,6 +51,7 @@ def morphological_ground(lowest: np.ndarray, settings: Height) -> np.ndarray:
         raised |= surface - opened > settings.ground_slope * radius
         surface = opened
     raised = raised[reach : reach + lowest.shape[0], reach : reach + lowest.shape[1]]
+    raised &= ~_cliff_tops(lowest, raised)
     draft = fill_smoothly(np.where(raised, np.float32(np.nan), lowest))
     slope = np.hypot(*np.gradient(draft))
     return np.where(lowest - draft < GROUND_TOLERANCE + SLOPE_TOLERANCE * slope, lowest, np.float32(np.nan))

@@ -36,8 +36,7 @@ def plan_roof_filter(plan: SurveyPlan) -> RoofFilter | None:
             f"{plan.config.data or 'inputs'}: filter=on needs height (lidar/, chm/ or dsm/), which this survey lacks. "
             "Add that layer, or use filter=auto."
         )
-    # A ready canopy model should hold no roofs, and only footprints could show that it does.
-    if switch == "off" or not kind or (switch == "auto" and kind == "chm" and not plan.survey.of("buildings")):
+    if switch == "off" or not kind:
         return None
     pinned = plan.pinned_model
     start = pinned if pinned and has_model(pinned, METHOD) else SHIPPED

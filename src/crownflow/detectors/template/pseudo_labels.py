@@ -28,7 +28,7 @@ def _polygons(area: shapely.Geometry) -> np.ndarray:
 def draw_labels(layers: Layers, window: Bounds, settings: Template, shift: Shift) -> Labels:
     """Canopy outside the crowns has the least confidence that counts: it labels pixels, but shapes no template."""
     plot, chm = shapely.box(*window), layers["chm"]
-    crowns = moved(maxima.detect(layers, Maxima()), shift).polygons
+    crowns = moved(maxima.detect(layers, Maxima(envelope=0)), shift).polygons
     crowns = crowns[shapely.intersects(crowns, plot)]
     rest = _polygons((_area_of(chm > 0, layers, shift) & plot) - shapely.union_all(crowns))
     confidence = np.repeat([1, MIN_CONFIDENCE], [len(crowns), len(rest)])

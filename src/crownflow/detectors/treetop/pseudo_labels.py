@@ -23,7 +23,9 @@ def rule_trees(layers: Layers, settings: Treetop, shift: Shift, **crowns: Any) -
     if settings.teacher == "tophat":
         rule = Tophat(disc=settings.disc, suppression=settings.suppression, **crowns)
         return moved(tophat.detect(layers, rule), shift)
-    trees = maxima.detect(layers, Maxima(window=settings.window, window_growth=0, min_prominence=0, **crowns))
+    trees = maxima.detect(
+        layers, Maxima(window=settings.window, window_growth=0, min_prominence=0, envelope=0, **crowns)
+    )
     bare = ~np.isnan(layers.at("ndvi", trees.x, trees.y)) & (layers.at("green", trees.x, trees.y) == 0)
     return moved(trees[~bare], shift)
 

@@ -9,7 +9,7 @@ from crownflow.detectors.maxima import Maxima
 from crownflow.files import PathLike, read_arrays, write_arrays
 from crownflow.inventory.table import Trees
 from crownflow.layers import roofs
-from crownflow.layers.point_grids import BUILDING_CLASS
+from crownflow.layers.point_blocks import BUILDING_CLASS
 from crownflow.layers.store import Layers
 from crownflow.postprocess.roof_filter.patches import MIN_HEIGHT, SIDE, cut_patches
 from crownflow.postprocess.roof_filter.suspects import lacks_roofs
@@ -54,7 +54,7 @@ def candidates(layers: Layers, surfaces: Sequence[str] = ("nhm",)) -> Trees:
     """Local maxima of the named layers. On `nhm` the roofs are still there."""
     from crownflow.detectors import maxima
 
-    rule = Maxima(min_prominence=0)  # roofs are flat, and all their tops are wanted
+    rule = Maxima(min_prominence=0, envelope=0)  # roofs are flat, and all their tops are wanted
     found = Trees.join([maxima.detect(replace(layers, arrays={"chm": layers[name]}), rule) for name in surfaces])
     found = found[np.unique(found.tree_id, return_index=True)[1]]
     return found[layers.core.holds(found.x, found.y)] if layers.core else found

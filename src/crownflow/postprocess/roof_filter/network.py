@@ -16,6 +16,7 @@ from crownflow.training.networks.weights import load_weights
 
 CHANNELS = ("height", "relief", "roughness", "split", "returns")
 CHUNK = 256  # patches at a time
+SMOOTH_MARGIN = 0.2  # of a logit; a second chance would else let more sheds pass
 
 
 def _roughness(height: torch.Tensor) -> torch.Tensor:
@@ -43,34 +44,55 @@ def channels_of(patches: torch.Tensor) -> dict[str, torch.Tensor]:
     }
 
 
-class Network(nn.Module):
-    """From patches to the logit of being a tree."""
+def _layers(channels: int) -> nn.Sequential:
+    return nn.Sequential(
+        *(nn.Conv2d(channels, 16, 5, bias=False), nn.MaxPool2d(2), nn.BatchNorm2d(16), nn.ReLU()),
+        *(nn.Conv2d(16, 32, 5, bias=False), nn.MaxPool2d(2), nn.BatchNorm2d(32), nn.ReLU()),
+        *(nn.Flatten(), nn.Linear(32 * 5 * 5, 64), nn.ReLU(), nn.Linear(64, 1)),
+    )
 
-    def __init__(self, channels: tuple[str, ...] = CHANNELS) -> None:
+
+class Network(nn.Module):
+    """From patches to the logit of being a tree.
+
+    With `smooth`, a second set of layers that knows smooth crowns judges the patches without returns too, and the
+    higher logit counts.
+    """
+
+    def __init__(self, channels: tuple[str, ...] = CHANNELS, *, smooth: bool = False) -> None:
         super().__init__()
         self.channels = channels
-        self.layers = nn.Sequential(
-            *(nn.Conv2d(len(channels), 16, 5, bias=False), nn.MaxPool2d(2), nn.BatchNorm2d(16), nn.ReLU()),
-            *(nn.Conv2d(16, 32, 5, bias=False), nn.MaxPool2d(2), nn.BatchNorm2d(32), nn.ReLU()),
-            *(nn.Flatten(), nn.Linear(32 * 5 * 5, 64), nn.ReLU(), nn.Linear(64, 1)),
-        )
+        self.layers = _layers(len(channels))
+        self.smooth_layers = _layers(len(channels)) if smooth else None
 
     def forward(self, patches: torch.Tensor) -> torch.Tensor:
         made = channels_of(patches)
         stacked = torch.stack([made[name] for name in self.channels], dim=-1).permute(0, 3, 1, 2)
-        return self.layers(stacked)[:, 0].float()
+        logits = self.layers(stacked)[:, 0].float()
+        bare = made["returns"][:, REACH, REACH] == 0
+        if self.smooth_layers is None or not bare.any():
+            return logits
+        second = self.smooth_layers(stacked[bare])[:, 0].float() - SMOOTH_MARGIN
+        return logits.masked_scatter(bare, logits[bare].maximum(second))
 
     def card(self, origin: list[str], history: dict[str, list[dict[str, float]]]) -> ModelCard:
         return ModelCard(
-            method=METHOD, layers=list(self.channels), pixels_m=[PIXEL], threshold=0.5, origin=origin, history=history
+            method=METHOD,
+            layers=list(self.channels),
+            pixels_m=[PIXEL],
+            threshold=0.5,
+            architecture={"smooth": True} if self.smooth_layers else {},
+            origin=origin,
+            history=history,
         )
 
 
 def load_network(folder: Path) -> Network:
-    channels = tuple(read_card(folder, METHOD).layers)
+    card = read_card(folder, METHOD)
+    channels = tuple(card.layers)
     if not channels or not set(channels) <= set(CHANNELS):
         raise ModelError(f"{folder / METHOD}.json: it names unknown channels. Copy the model folder again.")
-    network = Network(channels)
+    network = Network(channels, smooth=bool(card.architecture.get("smooth")))
     load_weights(folder, network, METHOD)
     return network.to(pick_device()).eval()
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
+from crownflow.postprocess.roof_filter.evidence import with_evidence
 from crownflow.postprocess.roof_filter.patches import MIN_HEIGHT, cut_patches
 from crownflow.postprocess.roof_filter.suspects import near_buildings
 
@@ -38,6 +39,8 @@ def probabilities(layers: Layers, trees: Trees, predict: Predictor, *, everywher
     for start in range(0, screened.sum(), CHUNK):
         rows = np.flatnonzero(screened)[start : start + CHUNK]
         found[rows] = predict(cut_patches(layers, trees.x[rows], trees.y[rows]))
+    if screened.any():
+        found[screened] = with_evidence(found[screened], layers, trees[screened])
     return found
 
 

@@ -61,10 +61,18 @@ def coordinates(
     return transformer(geocentric, "EPSG:4979").transform(x, y, z) if geocentric else (x, y, z)
 
 
-def read_chunks(path: PathLike, threads: int = 1) -> Iterator[laspy.ScaleAwarePointRecord]:
+def has_colour_for_returns(path: PathLike) -> bool:
+    """Whether the points can have a colour and the header counts no second returns, as after image matching."""
+    with damaged_lidar(path), laspy.open(path, read_evlrs=False) as reader:
+        header = reader.header
+        return "red" in header.point_format.dimension_names and not header.number_of_points_by_return[1:].any()
+
+
+def read_chunks(path: PathLike, threads: int = 1, *, colour: bool = False) -> Iterator[laspy.ScaleAwarePointRecord]:
     """Every point of a file, as it is stored."""
     # The records at the end may hold gigabytes of waveforms.
-    options = {"laz_backend": _backends(threads), "decompression_selection": _NEEDED, "read_evlrs": False}
+    fields = _NEEDED | _Select.RGB if colour else _NEEDED
+    options = {"laz_backend": _backends(threads), "decompression_selection": fields, "read_evlrs": False}
     with damaged_lidar(path), open_cloud(path, **options) as reader:
         count = rubbish = 0
         # A stray height that the header knows of was written on purpose.
