@@ -7,6 +7,7 @@ detectors: null # two or more methods to compare, such as maxima,dome
 stand: "mature" # young: find trees from 0.5 m up, with crowns from 0.5 m wide
 labels: null # trees drawn by people, to train on; with an optional `plots` layer
 model: "auto" # auto, shipped, scratch, or an earlier run's model/ folder
+quality: "best" # best downloads an image encoder once; fast needs nothing more
 filter: "auto" # the filter for roofs and other non-trees: auto, on or off
 reference: null # trees to score against; null: reference.* in the survey
 crs: null # for files that state none and have no neighbour to take it from; or local
@@ -65,11 +66,12 @@ fusion: # the learned detector for height and imagery
   held_back: 0.15 # share of the labelled plots kept for stopping and the threshold
   threshold: null # lowest score of a tree; null: the model's own
   min_height: 1.0 # m; lowest tree, where there is height data
-  adapt: "auto" # adapt the starting weights on pseudo-labels: on, off, or auto for model=auto
+  adapt: "auto" # adapt the starting weights on pseudo-labels first; auto is off, as it does not pay
   adapt_steps: 200 # of that adaptation
   scratch_steps: 600 # of training without shipped weights
   pixel: null # m; to work at; null: by the imagery and the size of the labels
-  views: 2 # mirrored and zoomed views that are averaged; more take longer
+  views: 2 # 1 looks at one scale, and splits large crowns; 3 and 4 add mirrored views to a model of format 1
+  encoder: null # a folder with the model.safetensors of DINOv2-small, for quality=best; null: download it once
 
 maxima: # local maxima with watershed crowns
   min_height: 3.0 # m; lowest tree

@@ -28,6 +28,7 @@ rule predict:
         layers=layers_of,
         alignment=lambda w: alignment_of(w.detector),
         model=lambda w: model_files(w.detector) if w.detector in TRAINED else [],
+        fetched=fetched,
     output:
         OUT + "work/trees/{detector}/{batch}.npz",
         rasters=[directory(folder) for folder in DETECTED],

@@ -25,6 +25,7 @@ rule pseudo_labels:
     input:
         layers=layers_of,
         alignment=lambda w: alignment_of(w.detector),
+        fetched=fetched,
     output:
         OUT + "work/pseudo_labels/{detector}/{batch}.gpkg",
     log:
@@ -83,7 +84,7 @@ rule samples:
             batch=lambda w: plan.batch(w.batch, *DETECTORS[w.detector].reads),
             windows=lambda w: plan.models.windows(w.detector, w.stage)[w.batch],
             labels=lambda w: mapped_file(plan, settings.labels) if w.stage == "labels" else None,
-            pixel=lambda w: RECIPES[w.detector].pixel,
+            pixel=lambda w: RECIPES[w.detector].sample_pixel,
             stored_shift=plan.models.pinned_shift,
         ),
     script:

@@ -8,6 +8,7 @@ rule train:
     input:
         pseudo=lambda w: samples_from("pseudo", w.detector),
         labels=lambda w: samples_from("labels", w.detector),
+        fetched=fetched,
     output:
         card=OUT + "model/{detector}.json",
         weights=OUT + "model/{detector}.safetensors",

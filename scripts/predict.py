@@ -1,6 +1,7 @@
 from pathlib import Path
 from typing import Any
 
+from crownflow.detectors.common.fetched import with_fetched
 from crownflow.detectors.common.rasters import detected_masks
 from crownflow.detectors.common.tiles import detect_in_tiles
 from crownflow.detectors.registry import LEARNED
@@ -24,7 +25,7 @@ def main(
     stored_shift: Shift,
 ) -> None:
     method = LEARNED[detector]
-    section = method.section.model_construct(**settings)
+    section = with_fetched(method, settings, job.input.fetched)
     folder = start.folder if start and not job.input.model else Path(job.input.model[0]).parent
     model = method.load_model(folder, pixel, read_shift(job.input.alignment, stored_shift))
     with detected_masks(job.output.rasters, method.rasters, batch.tiles) as keep_masks:

@@ -1,5 +1,6 @@
 from typing import Any
 
+from crownflow.detectors.common.fetched import with_fetched
 from crownflow.detectors.registry import LEARNED
 from crownflow.geometry.alignment import Shift
 from crownflow.layers.batch import Batch
@@ -22,7 +23,7 @@ def main(
     stored_shift: Shift,
 ) -> None:
     method = LEARNED[detector]
-    section = method.section.model_construct(**settings)
+    section = with_fetched(method, settings, job.input.fetched)
     shift = read_shift(job.input.alignment, stored_shift)
     model = method.load_model(start.folder, pixel, shift) if start else None
     parts = [

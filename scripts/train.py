@@ -1,6 +1,7 @@
 from pathlib import Path
 from typing import Any
 
+from crownflow.detectors.common.fetched import with_fetched
 from crownflow.detectors.registry import LEARNED
 from crownflow.runtime.job import Job, run_job
 from crownflow.training.model_card import StoredModel
@@ -33,7 +34,7 @@ def main(
             checkpoints=folder,
             report=job.progress,
         )
-        train_model(method.trainer(training_set, method.section.model_construct(**settings)))
+        train_model(method.trainer(training_set, with_fetched(method, settings, job.input.fetched)))
 
 
 run_job(main)

@@ -1,9 +1,14 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # test files run side by side
+# Runs that want the encoder find none, and go on with quality=fast. The fixture `encoder` gives the real one.
+HUB = {name: os.environ.get(name) for name in ("HF_HUB_OFFLINE", "HF_HUB_CACHE")}
+os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(Path(__file__).parent / "no-such-folder")}
 
 
 @pytest.fixture(scope="session")
@@ -11,6 +16,18 @@ def real_data():
     if not os.environ.get("CROWNFLOW_DATA"):
         pytest.skip("CROWNFLOW_DATA does not name a folder of real surveys")
     return Path(os.environ["CROWNFLOW_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def encoder(real_data):
+    """The file of the real encoder. Only the tests on real surveys may download it."""
+    environment = {name: value for name, value in (os.environ | HUB).items() if value is not None}
+    code = "from crownflow.detectors.fusion.download import download_encoder; print(download_encoder())"
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+    if "could not be downloaded" in done.stderr:
+        pytest.skip("the encoder cannot be downloaded")
+    assert done.returncode == 0, done.stderr
+    return Path(done.stdout.splitlines()[-1])
 
 
 @pytest.fixture(scope="session")

@@ -2,10 +2,14 @@
 
 import tempfile
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pyogrio
+import rasterio
 import shapely
+from scipy import ndimage
 
 from crownflow.config.loading import load_config
 from crownflow.config.settings import Config
@@ -22,10 +26,12 @@ from crownflow.survey.catalogue import Survey, open_survey
 from crownflow.survey.source import touching
 from crownflow.survey.vectors.annotations import read_annotations
 from crownflow.training.labels import Labels, cut_sample
-from crownflow.training.samples import Sample, load_samples, save_samples
+from crownflow.training.samples import HEIGHT, Sample, load_samples, save_samples, stack
 
 FINE, COARSE = 0.2, 0.4
 GENERATED_SCENES = 10
+TALL = 10.0  # metres; stands in for canopy whose height is unknown
+NOTHING = np.empty(0, object)
 
 
 def _layers(survey: Survey, bounds: Bounds, *, flatten_roofs: bool = True) -> Layers:
@@ -66,13 +72,66 @@ def _model_labelled(folder: Path, pixel: float) -> Iterator[Sample | None]:
     yield cut_sample(layers, bounds, labels, pixel)
 
 
+def _by_deepforest(folder: Path, pixel: float) -> Iterator[Sample | None]:
+    """Each image with DeepForest's published detections as its labels."""
+    survey = open_survey(load_config({"data": folder}))
+    boxes = pyogrio.read_dataframe(folder / "deepforest.gpkg")
+    for number, source in enumerate(survey.of("imagery")):
+        shapes = boxes[boxes["plot"] == Path(source.path).stem].geometry.to_numpy()
+        labels = Labels(shapes, np.ones(len(shapes)), np.array([shapely.box(*source.bounds)]), NOTHING)
+        layers = Layers(Grid.covering(source.bounds, 0.5), sources=[source], frame=survey.frame)
+        yield cut_sample(layers, source.bounds, labels, pixel, group=number) if len(shapes) else None
+
+
+def _unlabelled(values: np.ndarray, pixel: float, group: int = 0) -> Sample:
+    """It teaches the canopy alone, through its heights."""
+    shape = values.shape[1:]
+    bounds = np.array([0, 0, shape[1] * pixel, shape[0] * pixel])
+    boxes, trust = np.empty((0, 4), np.float32), np.empty((0, 2), np.float32)
+    unknown = np.full(shape, np.nan, np.float16)
+    return Sample(values.astype(np.float16), np.zeros(shape, bool), unknown, boxes, trust, bounds, np.array(group))
+
+
+def _with_canopy_masks(folder: Path) -> Iterator[Sample]:
+    """Open ground holds no tree's centre. A stand holds some, but nobody drew them."""
+    for number, path in enumerate(sorted((folder / "canopy").glob("*.tif"))):
+        bands = []
+        for kind in ("imagery", "cir", "canopy"):
+            with rasterio.open(folder / kind / path.name) as raster:
+                bands.append(raster.read())
+        rgb, cir, canopy = bands
+        sample = _unlabelled(np.concatenate([rgb / 255, cir[:1] / 255, canopy * TALL]), FINE, number)
+        is_open = ~ndimage.binary_dilation(canopy[0], iterations=8)
+        yield replace(sample, supervised=is_open, crowns=np.where(is_open, 0, np.nan).astype(np.float16))
+
+
+def _with_canopy_model(folder: Path, pixel: float) -> Iterator[Sample]:
+    survey = open_survey(load_config({"data": folder}))
+    bounds = survey.of("imagery")[0].bounds
+    yield _unlabelled(stack(_layers(survey, bounds.snap(1)), Grid.covering(bounds, pixel)), pixel)
+
+
+def with_guessed_canopy(sample: Sample) -> Sample:
+    """For trees that are marked by points: canopy in their crowns, and none far from all of them."""
+    in_crown = sample.crowns == 1
+    is_far = ndimage.distance_transform_edt(~in_crown) * sample.pixel > 8 if in_crown.any() else ~in_crown
+    values = sample.values.copy()
+    values[HEIGHT] = np.where(in_crown, TALL, np.where(is_far & sample.supervised, 0, np.nan))
+    return replace(sample, values=values)
+
+
 def samples_of(name: str, data: Path, work: Path, pixel: float = FINE) -> list[Sample]:
     path = work / "samples" / f"{name}-{pixel}.npz"
     if not path.exists():
         special: dict[str, Callable[[], Iterator[Sample | None]]] = {
             "generated": lambda: _generated(pixel),
             "berlin-cir": lambda: _model_labelled(data / name, pixel),
+            "flair": lambda: _with_canopy_masks(data / name),
+            "bart-pair": lambda: _with_canopy_model(data / name, pixel),
         }
-        cut = special[name]() if name in special else _labelled(data / name, pixel)
+        if name in special:
+            cut = special[name]()
+        else:
+            cut = (_by_deepforest if name.startswith("rough/") else _labelled)(data / name, pixel)
         save_samples(path, [sample for sample in cut if sample])
     return load_samples([path])

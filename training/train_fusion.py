@@ -1,134 +1,122 @@
-"""Train the fusion weights that ship with Crownflow, and the held-out models that measure them.
+"""Train the general model that ships with Crownflow, and the held-out models that measure it.
 
     python training/train_fusion.py DATA WORK [MODEL ...]
 
-A model is `shipped`, `coarse`, `fold-0` to `fold-2` (without every third plot of each site), or `without-SITE`.
-Each goes to WORK/models/MODEL. Finished models are kept, and an interrupted one resumes.
-The first run downloads ImageNet weights.
+A model is `shipped`, or `fold-0` to `fold-2` as splits.py describes them. Each goes to WORK/models/MODEL.
+Finished networks are kept in WORK/networks, and an interrupted one resumes. The first run downloads the encoder.
 """
 
 import argparse
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import get_args
 
 import torch
-from public_samples import COARSE, FINE, samples_of
+from public_pools import height_pools, image_pools, stand_pool
+from public_views import DRAWN, native_samples
+from publishing import publish
+from safetensors.torch import load_file, save_file
+from splits import SPLITS, plots_for
+from teaching import taught_by
+from torch import nn
 
-from crownflow.detectors.fusion.loss import fusion_loss
-from crownflow.detectors.fusion.network import FusionNetwork
-from crownflow.detectors.fusion.training import blank_card, predictions
-from crownflow.files import write_json
-from crownflow.geometry.grid import Bounds
-from crownflow.survey.frame import Frame
-from crownflow.training.model_card import ModelCard, has_model
-from crownflow.training.networks.backbones import imagenet_weights
-from crownflow.training.networks.crops import Pool, Variation
-from crownflow.training.networks.loop import Schedule, train
-from crownflow.training.networks.weights import load_weights, save_model
-from crownflow.training.samples import CHANNELS, Sample
-from crownflow.training.splitting import split_by_plot
+from crownflow.detectors.fusion.architecture import GENERAL_FORMAT, Architecture, Name
+from crownflow.detectors.fusion.batches import compact_loss, head_loss, height_loss
+from crownflow.detectors.fusion.network import HEAT
+from crownflow.detectors.fusion.networks import Networks
+from crownflow.detectors.fusion.training import blank_card
+from crownflow.training.model_card import SHIPPED, weights_path
+from crownflow.training.networks.loop import Loss, Schedule, train
 
-FOLDS = 3
-CROWN_SITES = {"teak": 0.22, "osbs": 0.13, "mlbs": 0.13, "sjer": 0.2}  # each one's share of a batch
-CRS = {"teak": 32611, "sjer": 32611, "osbs": 32617, "mlbs": 32617, "socal-train": 26911}
-HALF = FINE / COARSE
-STEPS = 600
-CALIBRATION, THRESHOLD = (1.5, 1.0), 0.33  # rounded from the held-out plots of fold 0
-
-
-def towns(data: Path, work: Path) -> tuple[list[Sample], list[Sample]]:
-    return split_by_plot(samples_of("socal-train", data, work, COARSE), 0.04, 0)
+HEAD = Schedule(1500, 0.02, muon=True)
+COMPACT = Schedule(900, 0.008, muon=True)
+HEIGHT_ON_STANDS, HEIGHT = Schedule(2000, 0.02, muon=True), Schedule(600, 0.008, muon=True)
+# These were chosen on the plots that fold-0 did not see. The offsets let one threshold serve all three networks.
+CALIBRATION, THRESHOLD = (1.8, 1.07), 0.45
+OFFSETS = {"head": 0.0, "compact": 0.3, "height": 0.45}
 
 
-def train_base(data: Path, work: Path, folder: Path) -> None:
-    """Towns and generated scenes only, so that every held-out model can start from it."""
-    trained_on, held = towns(data, work)
-    generated, berlin = (samples_of(name, data, work) for name in ("generated", "berlin-cir"))
-    pools = [
-        Pool(trained_on, 0.68, Variation(zoom=1.2, colour=0.7, drop=0.1)),
-        Pool(generated, 0.16, Variation(zoom=1.5, colour=1.3, drop=0.25)),
-        Pool(generated, 0.08, Variation(zoom=1.3, drop=0.25), HALF),
-        Pool(berlin, 0.05, Variation(drop=0.3)),
-        Pool(berlin, 0.03, Variation(drop=0.3), HALF),
-    ]
+def fit(network: nn.Module, path: Path, loss: Callable[[], Loss], schedule: Schedule) -> None:
+    """Trains the network, unless `path` holds the result already."""
+    if not path.exists():
+        train(network, loss(), schedule, checkpoint=path.with_suffix(".checkpoint"))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        save_file({name: value.cpu().contiguous() for name, value in network.state_dict().items()}, path)
+    network.load_state_dict(load_file(path))
+    network.eval()
+
+
+def start_from_coarse(network: nn.Module) -> None:
+    """Those weights lack the canopy plane, which starts as a copy of the crowns' plane."""
+    weights = load_file(weights_path(SHIPPED / "coarse", "fusion"))
+    for name in ("head.weight", "head.bias"):
+        weights[name] = torch.cat([weights[name], weights[name][-1:]])
+    network.load_state_dict(weights)
+
+
+def train_networks(model: str, data: Path, work: Path, names: list[str]) -> Networks:
+    split, folder = SPLITS[model], work / "networks"
     torch.manual_seed(0)
-    network = FusionNetwork()
-    network.load_state_dict(imagenet_weights("resnet18", "download"), strict=False)
-    train(
-        network,
-        fusion_loss(pools),
-        Schedule(3000, 2e-3, patience=10),
-        validate=lambda current: predictions(current, held, 6).average_precision,
-        checkpoint=folder / "checkpoint.safetensors",
+    networks = Networks()
+
+    def pools() -> dict:
+        return image_pools(split, data, work)
+
+    def as_the_head_does() -> Loss:
+        taught = []
+        for name, pool in pools().items():
+            label_share = 0.2 if name == "rough" else 0.5
+            examples = [taught_by(networks.head.cpu(), example, label_share) for example in pool.examples]
+            taught.append(replace(pool, examples=examples))
+        return compact_loss(taught)
+
+    if "height" in names:
+        # The generated stands are the same for every model, so that stage is shared.
+        fit(networks.height, folder / "stands.safetensors", lambda: height_loss([stand_pool(work)]), HEIGHT_ON_STANDS)
+        path = folder / f"{model}-height.safetensors"
+        fit(networks.height, path, lambda: height_loss(height_pools(split, data, work)), HEIGHT)
+    if "head" in names:
+        fit(networks.head, folder / f"{model}-head.safetensors", lambda: head_loss([*pools().values()]), HEAD)
+    start_from_coarse(networks.compact)
+    if "compact" in names:
+        fit(networks.compact, folder / f"{model}-compact.safetensors", as_the_head_does, COMPACT)
+    return networks
+
+
+@torch.no_grad()
+def write_model(model: str, networks: Networks, data: Path, work: Path) -> None:
+    for name, layer in {
+        "head": networks.head.out,
+        "compact": networks.compact.head,
+        "height": networks.height.out,
+    }.items():
+        layer.bias[HEAT] += OFFSETS[name]
+    card = blank_card([0.2, 0.4]).changed(
+        format_version=GENERAL_FORMAT,
+        architecture=Architecture(networks=list(get_args(Name))).model_dump(),
+        calibration=CALIBRATION,
+        threshold=THRESHOLD,
     )
-    save_model(folder, network, blank_card([FINE, COARSE]))
-
-
-def train_model(data: Path, work: Path, folder: Path, uses: Callable[[str, Sample], bool]) -> None:
-    drawn = {site: [s for s in samples_of(site, data, work) if uses(site, s)] for site in CROWN_SITES}
-    drawn = {site: samples for site, samples in drawn.items() if samples}
-    trained_on, _ = towns(data, work)
-    varied = Variation(zoom=1.35, colour=0.7, drop=0.1)
-    pools = [Pool(samples, CROWN_SITES[site], varied) for site, samples in drawn.items()]
-    pools += [Pool(samples, CROWN_SITES[site] / 8, varied, HALF) for site, samples in drawn.items()]
-    pools += [
-        Pool(trained_on, 0.14, Variation(zoom=1.2, colour=0.7, drop=0.1)),
-        Pool(samples_of("generated", data, work), 0.08, Variation(zoom=1.5, colour=1.3, drop=0.25)),
-        Pool(samples_of("berlin-cir", data, work), 0.02, Variation(drop=0.3)),
-    ]
-    network = FusionNetwork()
-    load_weights(work / "models" / "base", network, "fusion")
-    history = train(network, fusion_loss(pools), Schedule(STEPS, 1.5e-3), checkpoint=folder / "checkpoint.safetensors")
-    card = blank_card([FINE, COARSE]).changed(
-        history={"public surveys": history}, calibration=CALIBRATION, threshold=THRESHOLD
-    )
-    publish(folder, network, card, drawn | {"socal-train": samples_of("socal-train", data, work, COARSE)})
-
-
-def calibrate_coarse(data: Path, work: Path, folder: Path) -> None:
-    """For coarse imagery without height, the first stage is better than the second."""
-    network, (trained_on, held) = FusionNetwork().eval(), towns(data, work)
-    load_weights(work / "models" / "base", network, "fusion")
-    found = predictions(network, held, 6, views=2)
-    card = blank_card([COARSE]).changed(calibration=found.calibration(CALIBRATION), threshold=found.threshold())
-    publish(folder, network, card, {"socal-train": trained_on + held})
-
-
-def publish(folder: Path, network: FusionNetwork, card: ModelCard, labelled: dict[str, list[Sample]]) -> None:
-    ground = [
-        [round(degrees, 6) for degrees in Frame(f"EPSG:{CRS[site]}").bounds_in("EPSG:4326", Bounds(*sample.bounds))]
-        for site, samples in labelled.items()
-        for sample in samples
-    ]
-    origin = ["ImageNet, public surveys and generated scenes"]
-    save_model(folder, network, card.changed(layers=CHANNELS, origin=origin, labelled_ground=ground))
-    # Typical values, for runs in which nothing is fitted.
-    write_json(folder / "thresholds.json", {"format_version": 1, "ndvi": 0.12, "greenness": 0.03, "shadow": 0.3})
-
-
-def plots_of(model: str) -> Callable[[str, Sample], bool]:
-    kind, _, which = model.partition("-")
-    return {
-        "shipped": lambda site, sample: True,
-        "fold": lambda site, sample: int(sample.group) % FOLDS != int(which),
-        "without": lambda site, sample: site != which,
-    }[kind]
+    labelled = {
+        name: [
+            s for s in native_samples(name, data, work) if int(s.group) in plots_for(SPLITS[model], name, data, work)
+        ]
+        for name in (*DRAWN, "socal-train")
+    }
+    publish(work / "models" / model, networks, card, data, labelled)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)
-    parser.add_argument("models", nargs="*", default=["shipped", "coarse"])
+    parser.add_argument("models", nargs="*", default=["shipped"])
+    parser.add_argument("--networks", nargs="+", default=get_args(Name), help="train only these, to measure them alone")
     arguments = parser.parse_args()
-    models = arguments.work / "models"
-    if not has_model(models / "base", "fusion"):
-        train_base(arguments.data, arguments.work, models / "base")
     for model in arguments.models:
-        if model == "coarse":
-            calibrate_coarse(arguments.data, arguments.work, models / model)
-        elif not has_model(models / model, "fusion"):
-            train_model(arguments.data, arguments.work, models / model, plots_of(model))
+        networks = train_networks(model, arguments.data, arguments.work, arguments.networks)
+        write_model(model, networks, arguments.data, arguments.work)
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ def young_value(field: Any) -> Any:
 
 
 def setting(default: Any, description: str, stages: str = "training", *, young: Any = None, **limits: Any) -> Any:
-    """`stages` matters for learned methods only: any of labelling, training and inference.
+    """`stages` matters for learned methods only: any of fetching, labelling, training and inference.
 
     `young` takes the place of the default with `stand: young`.
     """

@@ -6,9 +6,9 @@ import torch
 from safetensors.numpy import load_file
 
 from crownflow.detectors.fusion import training as fusion
-from crownflow.detectors.fusion.decoding import predict
 from crownflow.detectors.fusion.network import FusionNetwork
 from crownflow.detectors.fusion.settings import Fusion
+from crownflow.detectors.fusion.single import predict
 from crownflow.detectors.retinanet import training as retinanet
 from crownflow.detectors.retinanet.settings import Retinanet
 from crownflow.detectors.treetop import training as treetop

@@ -17,8 +17,8 @@ from crownflow.settings import Section
 PATH_KEYS = ("data", "results", "reference", "labels", "species", "zones", "register", "earlier", "pdal_pipeline")
 MODEL_WORDS = ("auto", "shipped", "scratch")
 SHOWN_FIRST = (
-    *("config_version", "data", "results", "detector", "detectors", "stand", "labels", "model", "filter", "reference"),
-    *("inputs", "height", "masks", "fusion"),
+    *("config_version", "data", "results", "detector", "detectors", "stand", "labels", "model", "quality"),
+    *("filter", "reference", "inputs", "height", "masks", "fusion"),
 )
 
 
@@ -77,5 +77,9 @@ def load_config(values: Mapping[str, Any]) -> Config:
     config = config.for_young_stands() if config.stand == "young" else config
     paths = {key: _absolute(value) for key in PATH_KEYS if (value := getattr(config, key))}
     paths |= {} if config.model in MODEL_WORDS else {"model": _absolute(config.model)}
+    if encoder := config.section_of("fusion").encoder:
+        config = config.model_copy(
+            update={"fusion": config.section_of("fusion").model_copy(update={"encoder": _absolute(encoder)})}
+        )
     inputs = {kind: [_absolute(pattern) for pattern in patterns] for kind, patterns in config.inputs.given().items()}
     return config.model_copy(update=paths | {"inputs": config.inputs.model_copy(update=inputs)})

@@ -43,6 +43,7 @@ class Config(DetectorSections, SurveySettings):
     )
     labels: Text | None = setting(None, "trees drawn by people, to train on; with an optional `plots` layer")
     model: Text = setting("auto", "auto, shipped, scratch, or an earlier run's model/ folder")
+    quality: Literal["best", "fast"] = setting("best", "best downloads an image encoder once; fast needs nothing more")
     filter: Switch = setting("auto", "the filter for roofs and other non-trees: auto, on or off")
     reference: Text | None = setting(None, "trees to score against; null: reference.* in the survey")
     match_distance: float = setting(6.0, "m; a point counts as found within this", gt=0)

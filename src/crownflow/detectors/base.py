@@ -5,6 +5,7 @@ is listed in `registry`. Planning imports every such module, so import numba, Sc
 """
 
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Protocol, TypeVar
@@ -17,7 +18,7 @@ from crownflow.settings import Section
 from crownflow.survey.catalogue import Survey
 from crownflow.training.labels import Labels
 from crownflow.training.model import Model
-from crownflow.training.model_card import SHIPPED, has_model
+from crownflow.training.model_card import SHIPPED, ModelCard, has_model
 from crownflow.training.stages import Trainer
 from crownflow.training.training_set import TrainingSet
 
@@ -34,6 +35,7 @@ class RunInfo:
     name: str  # of the survey, to begin an error with
     model: str  # the `model` setting
     seed: int
+    quality: str = "best"
 
 
 class Detector(Protocol[Settings]):
@@ -87,6 +89,22 @@ class LearnedDetector(Detector[Settings], Protocol[Settings]):
     def fixed_pixel(self, settings: Settings) -> float | None:
         """Metres to work at, if the user chose them. Otherwise the imagery and the labels decide."""
         return getattr(settings, "pixel", None)
+
+    def pixel_choices(self, run: RunInfo, card: ModelCard | None) -> Sequence[float]:
+        """Metres that it could work at, going on from the model of `card` or from none."""
+        return card.pixels_m if card else self.pixels
+
+    def sample_pixel(self, run: RunInfo, card: ModelCard | None, pixel: float) -> float:
+        """Metres in a pixel of its training samples, when it works at `pixel`."""
+        return pixel
+
+    def fetches(self, run: RunInfo, card: ModelCard | None) -> bool:
+        """Whether `fetch` must run before its other jobs."""
+        return False
+
+    def fetch(self, settings: Settings, say: Callable[[str], object]) -> dict[str, Any]:
+        """Gets weights that are not in the package, where there is a network. Returns settings for the other jobs."""
+        return {}
 
     def check_model(self, settings: Settings, run: RunInfo, start: Path | None, *, trains: bool) -> None:
         """Raises a CrownflowError, before any job, if the run cannot go on from the model in `start`, or from none."""

@@ -85,7 +85,7 @@ class Models:
         if (name, stage) not in self._windows:
             plan = self.plan
             self._windows[name, stage] = label_windows(
-                self.labels.plots, self.recipe(name).pixel, plan.batches, plan.config.seed
+                self.labels.plots, self.recipe(name).sample_pixel, plan.batches, plan.config.seed
             )
         return self._windows[name, stage]
 

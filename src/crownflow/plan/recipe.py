@@ -25,6 +25,8 @@ class Recipe:
     pixel: float
     card: ModelCard | None = None  # of `start`
     stored: StoredModel | None = None  # `start`, as jobs are told of it
+    sample_pixel: float = 0.0
+    fetches: bool = False
 
 
 def given_model(config: Config) -> Path | None:
@@ -83,6 +85,8 @@ def make_recipe(detector: LearnedDetector[Any], config: Config, run: RunInfo, cr
     if start and card:
         _check_fit(start, card, survey)
     detector.check_model(settings, run, start, trains=bool(stages))
-    choices = card.pixels_m if card else detector.pixels
+    choices = detector.pixel_choices(run, card)
     pixel = detector.fixed_pixel(settings) or _nearest_pixel(choices, survey, crown_width)
-    return Recipe(start, tuple(stages), pixel, card, StoredModel.of(start, detector.name) if start else None)
+    stored = StoredModel.of(start, detector.name) if start else None
+    sample_pixel, fetches = detector.sample_pixel(run, card, pixel), detector.fetches(run, card)
+    return Recipe(start, tuple(stages), pixel, card, stored, sample_pixel, fetches)

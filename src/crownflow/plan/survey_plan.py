@@ -43,7 +43,9 @@ class SurveyPlan:
 
     @property
     def run_info(self) -> RunInfo:
-        return RunInfo(self.survey, self.config.data or "inputs", self.config.model, self.config.seed)
+        return RunInfo(
+            self.survey, self.config.data or "inputs", self.config.model, self.config.seed, self.config.quality
+        )
 
     def settings_of(self, detector: str) -> Any:
         """As its jobs get them."""

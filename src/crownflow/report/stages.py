@@ -11,7 +11,7 @@ STAGES = {  # the optional step that a stage belongs to, and its rules
     "Masks and mosaics": ("", ("thresholds", "masks", "mosaics")),
     "Aligning image and height": ("align", ("alignment",)),
     "Training": ("train", ("pseudo_labels", "merge_pseudo_labels", "samples", "train")),
-    "Finding trees": ("", ("copy_model", "detect", "predict")),
+    "Finding trees": ("", ("fetch", "copy_model", "detect", "predict")),
     "Training the roof filter": ("train_filter", ("filter_samples", "train_filter")),
     "Roof filter": ("filter", ("copy_filter", "apply_filter", "rejected")),
     "Rows and gaps": ("rows", ("rows",)),
@@ -24,7 +24,7 @@ STAGES = {  # the optional step that a stage belongs to, and its rules
     "Scoring": ("evaluate", ("evaluate",)),
 }
 BY_DETECTOR = {"pseudo_labels", "merge_pseudo_labels", "samples", "train", "copy_model", "detect", "predict"}
-BY_DETECTOR |= {"apply_filter"}
+BY_DETECTOR |= {"fetch", "apply_filter"}
 
 
 def _together(parts: Collection[Usage]) -> Usage:

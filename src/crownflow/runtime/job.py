@@ -43,6 +43,12 @@ class Job:
         with suppress(OSError):
             os.write(self.terminal, marked(line, STATUS).encode())
 
+    def say(self, line: str) -> None:
+        """As `progress`, but the line stays on the terminal."""
+        print(line, flush=True)
+        with suppress(OSError):
+            os.write(self.terminal, marked(line).encode())
+
     @contextmanager
     def checkpoint_folder(self, parent: Path) -> Iterator[Path]:
         """Named after all that the job depends on, so that only the same training resumes from it."""

@@ -11,6 +11,7 @@ from crownflow.errors import ModelError
 from crownflow.files import read_json, write_json
 
 FORMAT_VERSION = 1
+LATEST_FORMAT = 2  # of fusion's general model, which holds several networks
 SHIPPED = Path(__file__).parents[1] / "shipped"
 History = list[dict[str, float]]  # a training curve: the step, its loss and its score
 Shape = TypeVar("Shape", bound=BaseModel)
@@ -71,7 +72,7 @@ def read_card(folder: Path, method: str) -> ModelCard:
         )
     try:
         stored = read_json(path)
-        if stored["format_version"] > FORMAT_VERSION:
+        if stored["format_version"] > LATEST_FORMAT:
             raise ModelError(
                 f"{path}: a later Crownflow wrote it (format {stored['format_version']}). Upgrade Crownflow."
             )

@@ -7,7 +7,7 @@ import numpy as np
 
 from crownflow.files import PathLike, read_json, write_arrays
 from crownflow.geometry.alignment import Shift
-from crownflow.geometry.grid import Bounds, Grid
+from crownflow.geometry.grid import Bounds, Grid, regrid
 from crownflow.layers.store import Layers
 
 CHANNELS = ("red", "green", "blue", "nir", "height")
@@ -36,15 +36,24 @@ class Sample:
         return Grid.covering(Bounds(*self.bounds), self.pixel)
 
 
+def heights_on(layers: Layers, grid: Grid, shift: Shift = (0.0, 0.0)) -> np.ndarray:
+    """(row, col) heights, moved onto the image and with known roofs flattened."""
+    if "nhm" not in layers:
+        return np.full(grid.shape, np.nan, np.float32)
+    if "unbuilt" not in layers:
+        layers.arrays["unbuilt"] = layers["nhm"] * (layers["buildings"] != 1)
+    east, north = (round(metres / grid.pixel) for metres in shift)
+    moved = Grid(grid.col0 - east, grid.row0 + north, *grid.shape[::-1], grid.pixel)
+    if grid.pixel == layers.grid.pixel:
+        return regrid(layers["unbuilt"], layers.grid, moved)
+    return layers.on("unbuilt", moved)
+
+
 def stack(layers: Layers, grid: Grid, shift: Shift = (0.0, 0.0)) -> np.ndarray:
-    """(channel, row, col) inputs on `grid`. Heights are moved onto the image, and known roofs are flattened."""
-    values = np.full((len(CHANNELS), *grid.shape), np.nan, np.float32)
+    """(channel, row, col) inputs on `grid`."""
+    values = np.empty((len(CHANNELS), *grid.shape), np.float32)
     values[:HEIGHT] = layers.colours(grid)
-    if "nhm" in layers:
-        if "unbuilt" not in layers:
-            layers.arrays["unbuilt"] = layers["nhm"] * (layers["buildings"] != 1)
-        east, north = (round(metres / grid.pixel) for metres in shift)
-        values[HEIGHT] = layers.on("unbuilt", Grid(grid.col0 - east, grid.row0 + north, *grid.shape[::-1], grid.pixel))
+    values[HEIGHT] = heights_on(layers, grid, shift)
     return values
 
 

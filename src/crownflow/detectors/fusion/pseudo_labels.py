@@ -41,5 +41,6 @@ def draw_labels(layers: Layers, window: Bounds, settings: Fusion, shift: Shift, 
     if model:
         from crownflow.detectors.fusion.inference import detect
 
-        trees = _with_network(trees, detect(replace(layers, core=None), Fusion(threshold=MIN_SCORE), model))
+        every_guess = settings.model_copy(update={"threshold": MIN_SCORE})
+        trees = _with_network(trees, detect(replace(layers, core=None), every_guess, model))
     return as_labels(trees, layers, window, shift)

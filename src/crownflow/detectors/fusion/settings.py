@@ -1,16 +1,27 @@
 """The settings of the fusion network."""
 
 from crownflow.detectors.common.settings import Learned
-from crownflow.settings import Switch, setting
+from crownflow.settings import Switch, Text, setting
 
 
 class Fusion(Learned):
-    adapt: Switch = setting("auto", "adapt the starting weights on pseudo-labels: on, off, or auto for model=auto")
+    adapt: Switch = setting(
+        "auto", "adapt the starting weights on pseudo-labels first; auto is off, as it does not pay"
+    )
     adapt_steps: int = setting(200, "of that adaptation", ge=1, le=1_000_000)
     scratch_steps: int = setting(600, "of training without shipped weights", ge=1, le=1_000_000)
     pixel: float | None = setting(
         None, "m; to work at; null: by the imagery and the size of the labels", "", ge=0.1, le=1
     )
     views: int = setting(
-        2, "mirrored and zoomed views that are averaged; more take longer", "training inference", ge=1, le=4
+        2,
+        "1 looks at one scale, and splits large crowns; 3 and 4 add mirrored views to a model of format 1",
+        "training inference",
+        ge=1,
+        le=4,
+    )
+    encoder: Text | None = setting(
+        None,
+        "a folder with the model.safetensors of DINOv2-small, for quality=best; null: download it once",
+        "fetching",
     )

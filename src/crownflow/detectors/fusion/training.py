@@ -1,4 +1,4 @@
-"""Fitting the fusion network to a survey: first to pseudo-labels, then to people's labels."""
+"""Fitting one compact network on its own to a survey: first to pseudo-labels, then to people's labels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import nn
 
-from crownflow.detectors.fusion.decoding import find_boxes, predict
-from crownflow.detectors.fusion.loss import BATCH, CROP, fusion_loss
+from crownflow.detectors.fusion.batches import BATCH, CROP, crop_loss
+from crownflow.detectors.fusion.decoding import find_boxes
 from crownflow.detectors.fusion.network import NORMALISATION, FusionNetwork
 from crownflow.detectors.fusion.settings import Fusion
+from crownflow.detectors.fusion.single import SINGLE_PLANES, predict
 from crownflow.training.model_card import History, ModelCard, read_card
 from crownflow.training.networks.crops import Pool, Variation
 from crownflow.training.networks.loop import Schedule, train
@@ -48,11 +49,11 @@ class FusionTrainer(Trainer):
 
     def create(self) -> ModelCard:
         torch.manual_seed(self.training_set.seed)
-        self.network = FusionNetwork()
+        self.network = FusionNetwork(SINGLE_PLANES)
         return blank_card([self.training_set.pixel])
 
     def load(self, folder: Path) -> ModelCard:
-        self.network = FusionNetwork()
+        self.network = FusionNetwork(SINGLE_PLANES)
         load_weights(folder, self.network, "fusion")
         return read_card(folder, "fusion")
 
@@ -78,7 +79,7 @@ class FusionTrainer(Trainer):
 
         history = train(
             self.network,
-            fusion_loss([Pool(split.training, variation=SAME_SURVEY)]),
+            crop_loss([Pool(split.training, variation=SAME_SURVEY)]),
             self._schedule(stage, split.training, fresh=not card.origin),
             validate=average_precision if split.validation else None,
             checkpoint=training_set.checkpoint(stage),

@@ -21,6 +21,8 @@ class Variation:
     colour: float = 1.0  # strength of the changes in exposure, tint and sharpness
     height: float = 1.0  # strength of the changes in height and in its place
     drop: float = 0.15  # chance to hide the image, and the same chance to hide the height
+    stretch: float = 0.0  # chance that the contrast is stretched, as a GIS or a publisher may have done
+    sharpen: float = 0.0  # strongest sharpening; a drone's or a town's images are crisper than most forests'
 
 
 class Crop(NamedTuple):
@@ -58,6 +60,26 @@ def _recolour(colours: torch.Tensor, rng: np.random.Generator, strength: float) 
     return colours
 
 
+def _restretch(colours: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
+    """Mostly each band from its darkest to its brightest; otherwise haze, a dark exposure or no colour at all."""
+    kind = rng.random()
+    if kind < 0.1:
+        return torch.cat([colours[:3].nanmean(dim=0).expand(3, -1, -1), colours[3:] * np.nan])
+    if kind < 0.25:
+        return colours * rng.uniform(0.45, 0.8) + rng.uniform(0.05, 0.2)
+    if kind < 0.45:
+        return colours ** rng.uniform(1.3, 2) * rng.uniform(0.7, 1.1)
+    cut = rng.uniform(0, 0.03)
+    low, high = colours[:, ::4, ::4].flatten(1).nanquantile(torch.tensor([cut, 1 - cut]), dim=1)[..., None, None]
+    return ((colours - low) / (high - low).clamp(min=0.1)).clamp(0, 1)
+
+
+def _sharpened(colours: torch.Tensor, rng: np.random.Generator, strength: float) -> torch.Tensor:
+    soft = functional.interpolate(colours[None], scale_factor=rng.uniform(0.2, 0.5), mode="area")
+    detail = (colours - functional.interpolate(soft, colours.shape[1:], mode="bilinear")[0]).nan_to_num()
+    return (colours + rng.uniform(0.3, 1) * strength * detail).clamp(0, 1)
+
+
 def _hide(values: torch.Tensor, rng: np.random.Generator, chance: float) -> None:
     red, _, blue, nir, height = (~values.isnan().flatten(1).all(dim=1)).tolist()
     draw = rng.random(2)
@@ -81,6 +103,10 @@ def random_crop(sample: Sample, side: int, rng: np.random.Generator, variation: 
         x, y = rng.uniform(0, [width, height])
     row, col = _start(rng, y, height, rows), _start(rng, x, width, cols)
     colours = _recolour(_cut(sample.values[:HEIGHT], row, col, rows, cols, side), rng, variation.colour)
+    if variation.stretch and rng.random() < variation.stretch:
+        colours = _restretch(colours, rng)
+    if variation.sharpen:
+        colours = _sharpened(colours, rng, variation.sharpen)
     down, across = rng.normal(0, 0.25 * variation.height / sample.pixel, 2).round().astype(int).tolist()
     heights = _cut(sample.values[HEIGHT:], row + down, col + across, rows, cols, side)
     values = torch.cat([colours, heights * float(np.exp(rng.normal(0, 0.25 * variation.height)))])

@@ -18,6 +18,7 @@ from crownflow.training.model_card import History
 from crownflow.training.networks.checkpoint import load_checkpoint, save_checkpoint
 from crownflow.training.networks.device import low_precision, mixed_precision, pick_device
 from crownflow.training.networks.feeding import with_halving
+from crownflow.training.networks.muon import Muon
 from crownflow.usage import note_device
 
 CHECKPOINT_SECONDS = 30
@@ -34,6 +35,12 @@ class Schedule:
     patience: int = 4  # checks without a gain before training stops
     weight_decay: float = 0.02
     freeze_norms: bool = False  # a few plots would skew the statistics of batch normalisation
+    muon: bool = False  # in place of AdamW; it learns as much in fewer steps, at about ten times the rate
+
+    def optimiser(self, weights: list[nn.Parameter]) -> torch.optim.Optimizer:
+        if self.muon:
+            return Muon(weights, self.rate, self.weight_decay)
+        return torch.optim.AdamW(weights, self.rate, weight_decay=self.weight_decay, fused=True)
 
     def rate_at(self, step: int) -> float:
         warm_up = min(1, (step + 1) / max(1, 0.05 * self.steps))
@@ -71,7 +78,7 @@ def train(
     network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     average, best = (copy.deepcopy(network).eval() for _ in range(2))
     weights = [value for value in network.parameters() if value.requires_grad]
-    optimiser = torch.optim.AdamW(weights, schedule.rate, weight_decay=schedule.weight_decay, fused=True)
+    optimiser = schedule.optimiser(weights)
     scaler = torch.amp.GradScaler(device.type, enabled=low_precision(device) == torch.float16)
     parts = nn.ModuleDict({"network": network, "average": average, "best": best})
     state = load_checkpoint(checkpoint, parts, optimiser) if checkpoint else None

@@ -9,14 +9,13 @@ from crownflow.detectors.fusion.inference import detect, load_model
 from crownflow.detectors.fusion.loss import targets
 from crownflow.detectors.fusion.pseudo_labels import draw_labels
 from crownflow.detectors.fusion.settings import Fusion
-from crownflow.detectors.fusion.training import FusionTrainer
+from crownflow.detectors.fusion.tuning import GeneralTrainer
 from crownflow.evaluation.scoring import evaluate
 from crownflow.evaluation.settings import Evaluation
 from crownflow.geometry.boxes import best_partners
 from crownflow.layers.store import Layers
 from crownflow.training.label_files import read_labels, write_labels
 from crownflow.training.model_card import SHIPPED, weights_path
-from crownflow.training.networks.crops import Crop
 from crownflow.training.stages import train_model
 from crownflow.training.training_set import TrainingSet
 
@@ -28,8 +27,8 @@ def model():
 
 def test_decoding_the_targets_gives_the_labels_back():
     boxes = np.array([[4, 6, 24, 30], [30, 30, 61, 55], [41, 4, 51, 14]], np.float32)
-    planes = targets(Crop(None, np.ones((64, 64), bool), np.zeros((64, 64)), boxes, np.ones((3, 2)), 0.2))
-    found, _ = find_boxes(planes[[0, 2, 3, 4, 5, 7]])
+    planes = targets(boxes, np.ones((3, 2)), np.ones((32, 32), bool), np.zeros((32, 32)))
+    found, _ = find_boxes(planes)
     np.testing.assert_allclose(found[np.argsort(found[:, 0])], boxes, atol=0.01)
 
 
@@ -43,6 +42,7 @@ def test_the_shipped_weights_use_whatever_exists(demo_layers, demo_truth, model,
     crowns = trees.polygons
     assert evaluate(trees, demo_truth, settings=Evaluation(bootstrap=0)).metrics["f1"] > floor
     assert shapely.is_valid(crowns).all() and shapely.contains_xy(crowns, trees.x, trees.y).all()
+    assert shapely.union_all(crowns).area > 0.99 * shapely.area(crowns).sum()
     assert np.isnan(trees.height).all() if has == "image" else (trees.height > 1).all()
 
 
@@ -58,14 +58,41 @@ def test_confident_pseudo_labels_are_the_right_ones(demo_layers, demo_truth, mod
 
 
 def test_a_treeless_survey_keeps_the_starting_model(tmp_path):
-    train_model(FusionTrainer(TrainingSet(tmp_path, SHIPPED), Fusion()))
+    train_model(GeneralTrainer(TrainingSet(tmp_path, SHIPPED), Fusion()))
     assert weights_path(tmp_path, "fusion").read_bytes() == weights_path(SHIPPED, "fusion").read_bytes()
 
 
 def test_of_two_equal_peaks_the_larger_crown_scores_higher():
     boxes = np.array([[3, 3, 15, 15], [21, 21, 61, 61]], np.float32)
-    planes = targets(Crop(None, np.ones((64, 64), bool), np.zeros((64, 64)), boxes, np.ones((2, 2)), 0.2))
+    planes = targets(boxes, np.ones((2, 2)), np.ones((32, 32), bool), np.zeros((32, 32)))
     planes[0] *= 0.3
-    found, scores = find_boxes(planes[[0, 2, 3, 4, 5, 7]])
+    found, scores = find_boxes(planes)
     small, large = scores[np.argsort(found[:, 0])]
     assert 0 < small < 0.3 < large < 1
+
+
+def test_the_canopy_comes_from_the_heights_and_else_from_the_image(demo_layers, model):
+    with_heights = Layers(demo_layers.grid, dict(demo_layers.arrays), {}, demo_layers.sources, demo_layers.frame)
+    without = Layers(demo_layers.grid, {}, {}, demo_layers.sources, demo_layers.frame)
+    for layers in (with_heights, without):
+        detect(layers, Fusion(), model)
+    by_laser, by_image = demo_layers["chm"] > 0, without["canopy"] == 1
+    np.testing.assert_array_equal(with_heights["canopy"] == 1, by_laser)
+    assert (by_laser & by_image).sum() / (by_laser | by_image).sum() > 0.7
+
+
+def test_the_best_quality_finds_the_same_trees_in_any_tiles(demo_layers, demo_truth, encoder):
+    model, bounds = load_model(SHIPPED, 0.2, (0, 0)), demo_layers.grid.bounds
+    part = bounds._replace(right=bounds.left + 23, top=bounds.bottom + 31)
+    whole, tile = (
+        detect(
+            Layers(demo_layers.grid, {}, {}, demo_layers.sources, demo_layers.frame, core),
+            Fusion(encoder=str(encoder)),
+            model,
+        )
+        for core in (bounds, part)
+    )
+    assert evaluate(whole, demo_truth, settings=Evaluation(bootstrap=0)).metrics["f1"] > 0.7
+    whole, tile = (trees[part.holds(trees.x, trees.y)] for trees in (whole, tile))
+    assert len(whole) == len(tile) > 2
+    np.testing.assert_allclose(np.sort(tile.x), np.sort(whole.x), atol=0.05, rtol=0)
