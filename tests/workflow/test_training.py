@@ -11,7 +11,7 @@ from crownflow.errors import CrownflowError
 from crownflow.plan.start import make_plan
 from crownflow.training.model_card import SHIPPED, read_card
 
-QUICK = ("--filter", "off", "--config", "fusion.steps=4", "fusion.pixel=0.2")
+QUICK = ("--filter", "off", "--config", "fusion.steps=4", "fusion.pixel=0.2", "fusion.adapt=on")
 
 
 def plan_for(tmp_path, **values):

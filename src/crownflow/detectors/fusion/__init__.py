@@ -35,6 +35,13 @@ class FusionDetector(LearnedDetector[Fusion]):
     pixels = (0.2, 0.4)
     rasters = ("canopy",)
 
+    def seconds_per_km2(self, settings: Fusion, run: RunInfo) -> float:
+        if not run.survey.colours:
+            return 6
+        if (run.survey.image_pixel or 0) > COARSE_PIXEL:
+            return 20
+        return 520 if run.quality == "best" else 100
+
     def shipped_model(self, settings: Fusion, run: RunInfo) -> Path:
         is_coarse = not run.survey.height_kind and (run.survey.image_pixel or 0) > COARSE_PIXEL
         return SHIPPED / "coarse" if is_coarse else SHIPPED

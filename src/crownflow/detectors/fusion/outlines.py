@@ -13,9 +13,9 @@ from crownflow.training.samples import HEIGHT
 # Distances from the centre, where 1 is the ellipse.
 CORE = 0.6  # what lies within tells how the crown looks
 RIM, REACH = 0.85, 1.35  # what lies between tells how its edge looks; no claim goes farther
-EDGE = 1.02  # of the outline, where nothing tells the crown from its surroundings
-PULL = 0.33  # by which a pixel that looks just like the crown moves the outline outwards
-MAX_UNLIKENESS = 4.5  # standard deviations
+EDGE = 1.08  # of the outline, where nothing tells the crown from its surroundings
+PULL = 0.27  # by which a pixel that looks just like the crown moves the outline outwards
+CORE_UNLIKENESS, MAX_UNLIKENESS, MIN_CONTRAST = 1.0, 4.5, 1.5  # standard deviations
 SMOOTHING = 0.3  # metres
 DROP = 0.25  # of the crown's height, which counts as one standard deviation
 
@@ -84,10 +84,11 @@ def _claim(boxes: np.ndarray, looks: np.ndarray, heights: np.ndarray, seen: np.n
                 if seen[row, col]:
                     distance[row - row0, col - col0] = np.sqrt(((col - x) / across) ** 2 + ((row - y) / down) ** 2)
         unlike, typical = _unlikeness(looks[:, row0:row1, col0:col1], heights[row0:row1, col0:col1], distance)
+        halfway, contrast = (typical + CORE_UNLIKENESS) / 2, max((typical - CORE_UNLIKENESS) / 2, MIN_CONTRAST)
         for row in range(row0, row1):
             for col in range(col0, col1):
                 here = distance[row - row0, col - col0]
-                likeness = max((typical - unlike[row - row0, col - col0]) / max(typical, 1.5), -1.5)
+                likeness = min(max((halfway - unlike[row - row0, col - col0]) / contrast, -1), 1)
                 strength = EDGE - here + PULL * likeness * min(here, 1)
                 if strength > strongest[row, col]:
                     owner[row, col], strongest[row, col] = tree, strength
