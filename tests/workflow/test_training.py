@@ -52,10 +52,10 @@ def test_a_stored_model_gives_the_same_trees_in_other_tiles_without_training(ada
     assert KDTree(first).query(second)[0].max() < 0.05
 
 
-def test_corrected_pseudo_labels_retrain_and_leave_the_rasters_alone(adapted, one_tile, tmp_path):
+def test_corrected_pseudo_labels_retrain_and_leave_the_layers_alone(adapted, one_tile, tmp_path):
     labels = shutil.copy(adapted / "pseudo_labels" / "fusion.gpkg", tmp_path / "mine.gpkg")
     jobs = run(one_tile, adapted, "--tile-size", 1300, "--labels", labels, *QUICK)
-    assert set(jobs) == {"samples", "train", "predict", "stems", "inventory", "evaluate", "report"}
+    assert set(jobs) == {"samples", "train", "predict", "stems", "mosaics", "inventory", "evaluate", "report"}
     assert "THE SCORES ARE TOO HIGH" in (adapted / "report.html").read_text()
     later = plan_for(tmp_path, data=one_tile, model=adapted / "model")
     assert any("trained on labels that lie on the ground of the reference" in line for line in later.warnings)
