@@ -170,6 +170,7 @@ treetop: # treetops from height and imagery, learned from a height rule
   teacher: "tophat" # draws the pseudo-labels: tophat or maxima
   disc: 1.5 # m; diameter of the eroding disc of `tophat`
   window: 2.1 # m; diameter of the fixed window of `maxima`
+  drop_branches: true # the teacher drops specks and single branches (the paper: false)
   suppression: 2.0 # m; of two tops nearer than this, the lower goes
   ndvi: true # read red, NDVI and height where there is NIR; false: always RGB and height
   relief: 1.0 # 1/m; weight of the height above its surroundings (the paper: 0)

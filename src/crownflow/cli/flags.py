@@ -1,6 +1,7 @@
 """The settings as command-line flags."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -9,8 +10,10 @@ from crownflow.config.loading import all_settings, load_config
 from crownflow.config.settings import Config
 from crownflow.config.yaml_file import read_config_file
 from crownflow.errors import ConfigError
+from crownflow.runtime.launch import workflow_folder
 from crownflow.settings import Section
 
+PAPERS = Path("config", "papers")
 FLAG_KEYS = [
     key
     for key, field in all_settings()
@@ -26,7 +29,13 @@ def add_settings(
     for key in FLAG_KEYS:
         spellings = dict.fromkeys([f"--{key.replace('_', '-')}", f"--{key}"])
         parser.add_argument(*spellings, dest=key, metavar="VALUE", help=Config.model_fields[key].description)
-    parser.add_argument("--configfile", action="append", default=[], metavar="FILE", help="a YAML file of settings")
+    parser.add_argument(
+        "--configfile",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a YAML file of settings, or a published method such as config/papers/timber.yaml",
+    )
     parser.add_argument(
         "--config", action="extend", nargs="+", default=[], metavar="KEY=VALUE", help="such as maxima.window=3"
     )
@@ -55,10 +64,21 @@ def _assignment(text: str) -> dict[str, Any]:
     return value
 
 
+def _located(path: str) -> str:
+    """The papers' files come with the package, so config/papers/NAME.yaml works from any folder that lacks its own."""
+    if Path(path).parent != PAPERS or Path(path).exists():
+        return path
+    shipped = sorted((workflow_folder() / PAPERS).glob("*.yaml"))
+    if (found := workflow_folder() / path) not in shipped:
+        raise ConfigError(f"{path}: no such file. The papers are {', '.join(file.name for file in shipped)}.")
+    return str(found)
+
+
 def config_from(arguments: argparse.Namespace) -> Config:
     """Flags win over --config, and that over files."""
     values: dict[str, Any] = {}
     flags = {key: getattr(arguments, key) for key in FLAG_KEYS} | {"data": arguments.data or arguments.data_flag}
-    for more in [*map(read_config_file, arguments.configfile), *map(_assignment, arguments.config)]:
+    files = [read_config_file(_located(path)) for path in arguments.configfile]
+    for more in [*files, *map(_assignment, arguments.config)]:
         _merge(values, more)
     return load_config(values | {key: value for key, value in flags.items() if value is not None})

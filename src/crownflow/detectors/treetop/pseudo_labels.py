@@ -17,9 +17,11 @@ from crownflow.layers.store import Layers
 from crownflow.training.labels import Labels
 
 
-def rule_trees(layers: Layers, settings: Treetop, shift: Shift, **crowns: Any) -> Trees:
-    """On the image, as the network's trees are. `crowns` are further settings of the height rule."""
-    crowns["min_height"] = settings.min_height
+def rule_trees(layers: Layers, settings: Treetop, shift: Shift) -> Trees:
+    """On the image, as the network's trees are."""
+    crowns: dict[str, Any] = {"min_height": settings.min_height}
+    if not settings.drop_branches:
+        crowns |= {"min_area": 0, "min_width": 0}
     if settings.teacher == "tophat":
         rule = Tophat(disc=settings.disc, suppression=settings.suppression, **crowns)
         return moved(tophat.detect(layers, rule), shift)

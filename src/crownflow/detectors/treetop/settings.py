@@ -17,6 +17,7 @@ class Treetop(Learned):
     teacher: Literal["tophat", "maxima"] = setting("tophat", "draws the pseudo-labels: tophat or maxima", "labelling")
     disc: float = setting(1.5, "m; diameter of the eroding disc of `tophat`", "labelling", gt=0, le=10, young=0.9)
     window: float = setting(2.1, "m; diameter of the fixed window of `maxima`", "labelling", gt=0, le=20, young=1.2)
+    drop_branches: bool = setting(True, "the teacher drops specks and single branches (the paper: false)", "labelling")
     suppression: float = setting(
         2.0, "m; of two tops nearer than this, the lower goes", "labelling training inference", ge=0, le=10, young=1.0
     )
