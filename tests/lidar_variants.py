@@ -14,6 +14,7 @@ from crownflow.demo.layout import make_scene
 from crownflow.demo.scene import CRS
 from crownflow.demo.surfaces import make_surfaces
 from crownflow.detectors import maxima
+from crownflow.detectors.base import RunInfo
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.height import height_layers
 from crownflow.layers.masks import mask_layers
@@ -107,7 +108,8 @@ def layers_of(folder, **settings):
 def trees_of(folder, **settings):
     """(tree, 3) x, y and height, in the demo's CRS."""
     layers = layers_of(folder, **settings)
-    trees, frame = maxima.detect(layers, load_config({}).maxima), layers.frame
+    run = RunInfo(survey_of(folder, **settings), "survey", "auto", 0)
+    trees, frame = maxima.detect(layers, maxima.DETECTOR.settings_for(load_config({}).maxima, run)), layers.frame
     back = pyproj.Transformer.from_crs(frame.crs, CRS, always_xy=True)
     return np.column_stack([*back.transform(trees.x / frame.unit, trees.y / frame.unit), trees.height])
 

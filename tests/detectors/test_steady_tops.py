@@ -26,5 +26,5 @@ def test_ragged_crowns_give_the_same_trees_on_a_turned_grid(tmp_path):
         one, other = (outcome(tmp_path / folder, maxima=settings)[0] for folder in ("one", "other"))
         one, other = (trees.x - WEST + 1j * (trees.y - SOUTH) for trees in (one, other))
         apart = abs(one[:, None] - other / turn)
-        changes[name] = np.mean(np.concatenate([apart.min(axis=0), apart.min(axis=1)]) > 1.5)
-    assert changes["envelope"] < 0.1 < changes["cells"]
+        changes[name] = np.mean(np.concatenate([apart.min(axis=0), apart.min(axis=1)]) > 1.0)
+    assert changes["envelope"] < min(0.1, 0.7 * changes["cells"])

@@ -124,7 +124,7 @@ def test_a_cone_s_base_and_volume(normalised):
     top = cone_heights(trees, *layers.grid.xy(*np.indices(layers.grid.shape)))
     below = np.random.default_rng(0).choice([0, 2, 10, 12], top.shape, p=[0.4, 0.1, 0.1, 0.4]).astype(np.float32)
     top, bottom = (values + (0 if normalised else 300) for values in (top, np.minimum(below, top)))
-    base, volume = crown_shapes(trees, layers, PointGrids(top, *[bottom] * 5, []))
+    base, volume = crown_shapes(trees, layers, PointGrids(top, *[bottom] * 6, None, []))
     assert base[0] == pytest.approx(10, abs=0.3)  # and not the shrubs at 2 m
     assert volume[0] == pytest.approx(trees.area[0] * 10 / 3, rel=0.08)
     assert np.isnan(base[1]) and np.isnan(volume[1])

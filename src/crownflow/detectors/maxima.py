@@ -1,10 +1,12 @@
 """Local maxima in a window that grows with height, and crowns by watershed."""
 
-from crownflow.detectors.base import ClassicalDetector
+from crownflow.detectors.base import ClassicalDetector, RunInfo
 from crownflow.detectors.common.settings import Windows
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.settings import setting
+
+ENVELOPE_DENSITY = 2.5  # points/m²; in sparser clouds the domes do not touch, and each would be a tree
 
 
 class Maxima(Windows):
@@ -33,6 +35,10 @@ class MaximaDetector(ClassicalDetector[Maxima]):
     method = "as local maxima of the canopy height (Popescu and Wynne 2004), with crowns from a watershed"
     section = Maxima
     needs = ("height",)
+
+    def settings_for(self, settings: Maxima, run: RunInfo) -> Maxima:
+        is_sparse = run.survey.point_density < ENVELOPE_DENSITY
+        return settings.model_copy(update={"envelope": 0}) if is_sparse else settings
 
     def detect(self, layers: Layers, settings: Maxima) -> Trees:
         return detect(layers, settings)

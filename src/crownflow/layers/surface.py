@@ -5,25 +5,32 @@ import numpy as np
 from crownflow.kernels import kernel
 
 SPIKE_NEIGHBOURS = 3  # a true treetop has at least this many cells near its height
+SPARSE = 8  # cells far below, for each one near its height, from which something may be noise
+MOST_IN_A_FLOCK = 2  # of a bird's eight neighbouring cells, so many may hold other birds
+
+
+@kernel()
+def _near_and_below(top: np.ndarray, row: int, col: int, reach: int, rise: float) -> tuple[int, int]:
+    """Counts the cells around one that are within `rise` of its height, and those that are lower still."""
+    near, below = -1, 0
+    for r in range(max(row - reach, 0), min(row + reach + 1, top.shape[0])):
+        for c in range(max(col - reach, 0), min(col + reach + 1, top.shape[1])):
+            near += top[r, c] > top[row, col] - rise
+            below += top[r, c] <= top[row, col] - rise
+        if reach > 1 and SPARSE * near > (2 * reach + 1) ** 2:
+            break  # too many for noise, whatever the other rows hold
+    return near, below
 
 
 @kernel()
 def find_spikes(top: np.ndarray, suspect: np.ndarray, reach: int, rise: float) -> np.ndarray:
-    """Suspect cells that stand `rise` above nearly everything within `reach` cells."""
-    rows, cols = top.shape
+    """Suspect cells that stand `rise` above nearly everything within `reach` cells, alone or in a loose flock."""
     spikes = np.zeros(top.shape, np.bool_)
-    for row in range(rows):
-        for col in range(cols):
-            if not suspect[row, col]:
-                continue
-            near, below = -1, 0
-            for r in range(max(row - reach, 0), min(row + reach + 1, rows)):
-                for c in range(max(col - reach, 0), min(col + reach + 1, cols)):
-                    near += top[r, c] > top[row, col] - rise
-                    below += top[r, c] <= top[row, col] - rise
-                if near >= SPIKE_NEIGHBOURS:
-                    break
-            spikes[row, col] = near < SPIKE_NEIGHBOURS and below > 8 * near
+    for row, col in zip(*np.nonzero(suspect)):
+        near, below = _near_and_below(top, row, col, reach, rise)
+        if below > SPARSE * near:
+            touching, gaps = _near_and_below(top, row, col, 1, rise)
+            spikes[row, col] = near < SPIKE_NEIGHBOURS or (touching <= MOST_IN_A_FLOCK and gaps > touching)
     return spikes
 
 

@@ -47,6 +47,12 @@ class Survey:
         images = self.of("imagery") or [source for source in self.of("spectral") if source.bands]
         return statistics.median(source.pixel for source in images) if images else None
 
+    @property
+    def point_density(self) -> float:
+        """Points/m² of the densest file, since water and edges leave others partly empty. Infinite if none tells."""
+        files = [source for source in self.of("lidar") if source.bounds.area > 100 and source.path not in self.parts]
+        return max((source.count / source.bounds.area for source in files), default=math.inf)
+
     def of(self, *kinds: str) -> list[Source]:
         return [source for source in self.sources if source.kind in kinds]
 
@@ -72,10 +78,7 @@ class Survey:
 
 
 def _sparseness(survey: Survey) -> list[str]:
-    """By the densest file, since water and the survey's edge leave others partly empty."""
-    files = [source for source in survey.of("lidar") if source.bounds.area > 100 and source.path not in survey.parts]
-    density = max((source.count / source.bounds.area for source in files), default=SPARSE_DENSITY)
-    if density >= SPARSE_DENSITY:
+    if (density := survey.point_density) >= SPARSE_DENSITY:
         return []
     return [
         f"The LiDAR has at most {density:.2g} points/m² within its files' bounds. At that density small trees are "

@@ -51,7 +51,7 @@ def large_survey(monkeypatch):
 
 def decoded(folder, **settings):
     survey = survey_of(folder, **settings)
-    return np.vstack([np.column_stack(points) for s in survey.sources for points in read_points(s, survey.frame)])
+    return np.vstack([np.column_stack(points[:5]) for s in survey.sources for points in read_points(s, survey.frame)])
 
 
 def normalised():
@@ -156,7 +156,7 @@ def test_half_a_point_a_square_metre(tmp_path, clean, classified):
     points["classification"] *= classified
     write(tmp_path / "a.las", points)
     score = agreement(trees_of(tmp_path), clean, distance=3, height=3)
-    assert score > 0.7
+    assert score > 0.8
     assert "points/m²" in survey_of(tmp_path).notes[0]
 
 
