@@ -1,4 +1,4 @@
-# Python and torch without CUDA. `pip install .` adds the rest: see docs/gpu.md.
+# Python and torch without CUDA. `pip install .` adds the rest: see docs/install.md.
 name: crownflow
 channels:
   - conda-forge

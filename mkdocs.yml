@@ -1,0 +1,82 @@
+site_name: Crownflow
+site_description: An inventory of single trees from airborne LiDAR and aerial imagery
+use_directory_urls: false # so that site/index.html opens without a server
+hooks: [docs/site_hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+watch: [README.md, CONTRIBUTING.md, config]
+
+theme:
+  name: material
+  font: false
+  palette: { primary: green, accent: teal }
+  features: [content.code.copy, navigation.footer, navigation.sections]
+
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.superfences:
+      custom_fences:
+        - { name: mermaid, class: mermaid, format: !!python/name:pymdownx.superfences.fence_code_format "" }
+
+# With --strict, each of these fails the build.
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Start:
+      - Overview: index.md
+      - Install: install.md
+      - Tutorial: tutorial.md
+  - Tasks:
+      - Run your own survey: survey.md
+      - Check and correct a result: checking.md
+      - Improve it with labels: labels.md
+      - Score it: score.md
+      - Estimate the true count: true-count.md
+      - Sum up by district: zones.md
+      - Stems and carbon: stems.md
+      - Check a register: register.md
+      - Find lost and new trees: change.md
+      - Street trees and gaps: street-trees.md
+      - Name species: methods/species.md
+      - Export: export.md
+      - Compare detectors: compare.md
+      - Use a GPU: gpu.md
+      - Use a cluster: clusters.md
+  - Reference:
+      - Terms: terms.md
+      - Inputs: inputs.md
+      - Loose files and archives: files.md
+      - Outputs: outputs.md
+      - Settings: settings.md
+      - Config files: repository/config/README.md
+      - Height and masks: layers.md
+      - Height checks: height-checks.md
+      - Scoring rules: evaluation.md
+      - Python: python.md
+      - Compatibility: compatibility.md
+  - Methods:
+      - Which to choose: methods/README.md
+      - fusion: methods/fusion.md
+      - maxima, tophat, silva: methods/height.md
+      - dome: methods/dome.md
+      - street: methods/street.md
+      - region-growing: methods/region-growing.md
+      - treetop: methods/treetop.md
+      - retinanet: methods/retinanet.md
+      - template: methods/template.md
+      - The filter for roofs: methods/filter.md
+  - Measurements:
+      - Accuracy: accuracy.md
+      - Speed: speed.md
+      - Data sets: datasets.md
+      - Remake the figures: benchmarks.md
+  - Development:
+      - Contributing: repository/CONTRIBUTING.md
+      - Architecture: architecture.md
+      - Adding a detector: new-detector.md
