@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo install test test-cluster lint config
+.PHONY: demo install test test-cluster lint config docs
 
 demo: install
 	$(BIN)/crownflow run
@@ -28,9 +28,13 @@ test-cluster: install
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/snakefmt --check Snakefile rules
+	$(BIN)/snakefmt --check Snakefile rules benchmarks/Snakefile
 	$(BIN)/mypy
 
 # config/config.yaml and docs/settings.md are generated from the typed settings.
 config: install
 	$(BIN)/python -m crownflow.config.writing
+
+docs: install
+	$(BIN)/mkdocs build --strict
+	@echo "Open site/index.html"

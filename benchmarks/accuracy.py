@@ -1,32 +1,28 @@
-"""The accuracy tables. Every figure is a default run of the workflow, with a model that never saw the plots.
+"""The accuracy tables. Each figure is a run of the workflow, scored by `crownflow evaluate`.
 
-Missing models are trained first, which takes about two hours on one core. Name rows to remake only those.
+No model saw the plots that it is scored on. Missing models are trained first, which takes about two hours on one core.
+Name tables to remake only those.
 """
 
 import json
 import subprocess
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyogrio
 import rasterio
 import shapely
-from held_out import FOLDS, fold_of, model, plots_of, write_plots
-from scipy.optimize import linear_sum_assignment
+from held_out import FOLDS, LEARNS_FROM, fold_of, is_trained, model, plots_of, write_plots
 from surveys import NEEDED, parser, run
 
 LIDAR_SITES = ("teak", "osbs", "mlbs")
 NEW_FORESTS = ("abby", "bart", "blan", "jerc")
-arguments = parser(__doc__)
-arguments.add_argument("rows", nargs="*")
-arguments.add_argument("--cores", type=int, default=2)
-arguments.add_argument("--quality", default="best")
-OPTIONS = arguments.parse_args()
-DATA, WORK = OPTIONS.data, OPTIONS.work
+FOLD_MODELS = tuple(f"fold-{fold}" for fold in range(FOLDS))
+BY_OUTLINE = ("--match", "outline", "--min-iou", "0.5")
 
 
 class Counts(NamedTuple):
@@ -35,112 +31,155 @@ class Counts(NamedTuple):
     truth: int
 
 
-def results_of(survey: Path, *targets: str, **settings: object) -> Path:
-    settings |= {"quality": OPTIONS.quality}
-    return run(survey, WORK / "runs" / survey.name, "inventory", *targets, cores=OPTIONS.cores, **settings).results
+@dataclass(frozen=True)
+class Bench:
+    data: Path
+    work: Path
+    cores: int
+    quality: str
+
+    def model(self, name: str) -> str:
+        return model(name, self.data, self.work)
+
+    def fold(self, site: str, fold: int, *kinds: str) -> Path:
+        return fold_of(self.data / site, fold, kinds, self.work)
+
+    def results(self, survey: Path, *targets: str, **settings: object) -> Path:
+        folder = self.work / "runs" / survey.name
+        return run(survey, folder, "inventory", *targets, cores=self.cores, quality=self.quality, **settings).results
+
+    def scored(
+        self, survey: Path | str, against: Path | None = None, *, rule: Iterable[str] = (), **settings: object
+    ) -> Counts:
+        """`survey` is a name in `data`, or a whole path."""
+        survey = self.data / survey
+        files = [self.results(survey, **settings) / "trees.gpkg", against or survey / "reference.gpkg"]
+        distance = NEEDED.get(survey.name, {}).get("match_distance", 6)
+        flags = ["--distance", str(distance), "--bootstrap", "0", "--full", *rule]
+        scores = json.loads(
+            subprocess.check_output([sys.executable, "-m", "crownflow.cli", "evaluate", *files, *flags])
+        )
+        return Counts(scores["hits"], scores["found"], scores["reference"])
+
+    def in_folds(self, sites: Iterable[str], *kinds: str) -> Iterable[Counts]:
+        for site in sites:
+            for fold, name in enumerate(FOLD_MODELS):
+                yield self.scored(self.fold(site, fold, *kinds), model=self.model(name))
 
 
-def scored(survey: Path, against: Path | None = None, **settings: object) -> Counts:
-    """By the scorer that comes with the surveys."""
-    command = [sys.executable, DATA.parent / "tools" / "score.py", results_of(survey, **settings) / "trees.gpkg"]
-    distance = NEEDED.get(survey.name, {}).get("match_distance", 6)
-    command += [against or survey / "reference.gpkg", "--distance", str(distance)]
-    scores = json.loads(subprocess.check_output(command))
-    return Counts(round(scores["recall"] * scores["reference"]), scores["found"], scores["reference"])
+Measure = Callable[[Bench], Iterator[str]]
 
 
-def scored_by_outline(survey: Path) -> Counts:
-    """Polygons are cut to their plot and paired one to one. A pair counts above an IoU of 0.5."""
-    crowns = pyogrio.read_dataframe(results_of(survey) / "trees.gpkg", layer="crowns").geometry.to_numpy()
-    trees, counts = pyogrio.read_dataframe(survey / "reference.gpkg", layer="trees"), []
-    for name, plot in plots_of(survey)[["plot", "geometry"]].itertuples(index=False):
-        found, truth = shapely.intersection(crowns, plot), trees[trees["plot"] == name].make_valid().to_numpy()
-        found = found[shapely.area(found) > 0]
-        shared = shapely.area(shapely.intersection(found[:, None], truth[None]))
-        iou = shared / (shapely.area(found)[:, None] + shapely.area(truth) - shared)
-        counts.append(((iou[linear_sum_assignment(iou, maximize=True)] > 0.5).sum(), len(found), len(truth)))
-    return Counts(*np.sum(counts, axis=0).tolist())
+@dataclass(frozen=True)
+class Table:
+    rows: Measure
+    surveys: tuple[str, ...]
+    models: tuple[str, ...]
+    columns: tuple[str, ...]
+
+    def needs(self, work: Path) -> list[str]:
+        """Its own surveys, and those from which a missing model is trained."""
+        trained = all(is_trained(name, work) for name in self.models)
+        return sorted({*self.surveys, *(() if trained else LEARNS_FROM)})
+
+    def lines(self, bench: Bench) -> Iterator[str]:
+        yield f"| {' | '.join(self.columns)} |"
+        yield "|---" * len(self.columns) + "|"
+        yield from self.rows(bench)
 
 
-def show(label: str, parts: Iterable[Counts]) -> None:
+TABLES: dict[str, Table] = {}
+
+
+def table(
+    *surveys: str, models: tuple[str, ...] = (), columns: tuple[str, ...] = ("Case", "Precision", "Recall", "F1")
+) -> Callable[[Measure], Measure]:
+    def register(rows: Measure) -> Measure:
+        TABLES[rows.__name__.replace("_", "-")] = Table(rows, surveys, models, columns)
+        return rows
+
+    return register
+
+
+def row(label: str, parts: Iterable[Counts]) -> str:
     hits, found, truth = map(sum, zip(*parts))
-    print(f"| {label} | {hits / found:.3f} | {hits / truth:.3f} | {2 * hits / (found + truth):.3f} |", flush=True)
+    return f"| {label} | {hits / max(found, 1):.3f} | {hits / truth:.3f} | {2 * hits / (found + truth):.3f} |"
 
 
-def in_folds(sites: Iterable[str], kinds: tuple[str, ...], **settings: object) -> Iterable[Counts]:
-    for site in sites:
-        for fold in range(FOLDS):
-            yield scored(fold_of(DATA / site, fold, kinds, WORK), model=model(f"fold-{fold}", DATA, WORK), **settings)
+@table(*NEW_FORESTS, "yell", models=FOLD_MODELS[:2])
+def left_out(bench: Bench) -> Iterator[str]:
+    yield row("four forests, left out", (bench.scored(site, model=bench.model("fold-0")) for site in NEW_FORESTS))
+    yield row("yell, left out", [bench.scored("yell", model=bench.model("fold-1"))])
 
 
-def left_out() -> None:
-    without_them = model("fold-0", DATA, WORK)
-    show("four forests, left out", (scored(DATA / site, model=without_them) for site in NEW_FORESTS))
-    show("yell, left out", [scored(DATA / "yell", model=model("fold-1", DATA, WORK))])
+@table("campo-grande", "bonn")
+def towns(bench: Bench) -> Iterator[str]:
+    yield row("campo-grande, never trained on", [bench.scored("campo-grande")])
+    yield row("bonn, never trained on, by outline", [bench.scored("bonn", rule=BY_OUTLINE)])
 
 
-def towns() -> None:
-    show("campo-grande, never trained on", [scored(DATA / "campo-grande")])
-    show("bonn, never trained on, by outline", [scored_by_outline(DATA / "bonn")])
+@table("socal-val")
+def coarse(bench: Bench) -> Iterator[str]:
+    yield row("socal-val", [bench.scored("socal-val")])
 
 
-def coarse() -> None:
-    show("socal-val", [scored(DATA / "socal-val")])
-
-
-def labels() -> None:
-    survey, plots = DATA / "campo-grande", plots_of(DATA / "campo-grande")
+@table("campo-grande")
+def labels(bench: Bench) -> Iterator[str]:
+    plots = plots_of(survey := bench.data / "campo-grande")
+    rest = write_plots(survey, plots.drop(plots.index[:40:4]), bench.work / "labels" / "rest.gpkg")
+    yield row("campo-grande, the other 34 tiles, without labels", [bench.scored(survey, rest)])
     for count in (10, 4):
-        given = plots.iloc[:40:4].iloc[:count]
-        path = write_plots(survey, given, WORK / "labels" / f"{count}.gpkg")
-        rest = write_plots(survey, plots.drop(plots.index[:40:4]), WORK / "labels" / "rest.gpkg")
-        if count == 10:
-            show("campo-grande, the other 34 tiles, without labels", [scored(survey, rest)])
+        path = write_plots(survey, plots.iloc[:40:4].iloc[:count], bench.work / "labels" / f"{count}.gpkg")
         started = time.monotonic()
-        counts = scored(survey, rest, labels=str(path))
-        show(f"the same with {count} tiles as labels, in {time.monotonic() - started:.0f} s", [counts])
+        counts = bench.scored(survey, rest, labels=str(path))
+        yield row(f"the same with {count} tiles as labels, in {time.monotonic() - started:.0f} s", [counts])
 
 
-def folds() -> None:
+@table(*LIDAR_SITES, "teak-rgb", "sjer", "sjer-rgb", models=FOLD_MODELS)
+def folds(bench: Bench) -> Iterator[str]:
     for sites in (["teak"], ["teak-rgb"], ["sjer", "sjer-rgb"], ["osbs"], ["mlbs"]):
-        show(f"{' and '.join(sites)}, three folds", in_folds(sites, ("lidar", "imagery")))
+        yield row(f"{' and '.join(sites)}, three folds", bench.in_folds(sites, "lidar", "imagery"))
 
 
-def height() -> None:
+@table(*LIDAR_SITES, models=FOLD_MODELS)
+def height(bench: Bench) -> Iterator[str]:
     for site in LIDAR_SITES:
-        show(f"{site}, height alone, three folds", in_folds([site], ("lidar",)))
+        yield row(f"{site}, height alone, three folds", bench.in_folds([site], "lidar"))
 
 
-def new_heights() -> None:
+@table("luquillo", "berlin")
+def new_heights(bench: Bench) -> Iterator[str]:
     for site in ("luquillo", "berlin"):
         for detector in ("fusion", "maxima"):
-            show(f"{site}, never trained on, {detector}", [scored(DATA / site, detector=detector)])
+            yield row(f"{site}, never trained on, {detector}", [bench.scored(site, detector=detector)])
 
 
-def classical() -> None:
-    for site in (*LIDAR_SITES, "berlin"):
-        for detector in ("maxima", "tophat", "silva"):
-            show(f"{site}, {detector}", [scored(DATA / site, detector=detector)])
-
-
-def adapted() -> None:
+@table(*LIDAR_SITES)
+def maxima(bench: Bench) -> Iterator[str]:
     for site in LIDAR_SITES:
-        survey, start = fold_of(DATA / site, 0, ("lidar", "imagery"), WORK), model("fold-0", DATA, WORK)
-        for adapt in ("off", "on"):
-            show(f"{site}, first fold, adapt {adapt}", [scored(survey, model=start, fusion={"adapt": adapt})])
+        yield row(f"{site}, maxima", [bench.scored(site, detector="maxima")])
 
 
-def scratch() -> None:
-    show("teak, model=scratch", [scored(DATA / "teak", model="scratch")])
+@table(*LIDAR_SITES)
+def classical(bench: Bench) -> Iterator[str]:
+    for site in LIDAR_SITES:
+        for detector in ("tophat", "silva"):
+            yield row(f"{site}, {detector}", [bench.scored(site, detector=detector)])
 
 
-def canopy() -> None:
+@table("berlin")
+def classical_town(bench: Bench) -> Iterator[str]:
+    for detector in ("maxima", "tophat", "silva"):
+        yield row(f"berlin, {detector}", [bench.scored("berlin", detector=detector)])
+
+
+@table("teak", models=FOLD_MODELS, columns=("Case", "Cover from RGB", "Cover from LiDAR", "IoU"))
+def canopy(bench: Bench) -> Iterator[str]:
     """The canopy that the imagery alone gives, against that of the LiDAR."""
     pairs = []
-    for fold in range(FOLDS):
-        start = model(f"fold-{fold}", DATA, WORK)
-        surveys = [fold_of(DATA / "teak", fold, (kind,), WORK) for kind in ("imagery", "lidar")]
-        maps = [results_of(survey, "mosaics", model=start) / "rasters" / "canopy.vrt" for survey in surveys]
+    for fold, name in enumerate(FOLD_MODELS):
+        surveys, start = [bench.fold("teak", fold, kind) for kind in ("imagery", "lidar")], bench.model(name)
+        maps = [bench.results(survey, "mosaics", model=start) / "rasters" / "canopy.vrt" for survey in surveys]
         for plot in plots_of(surveys[0]).geometry:
             window = shapely.buffer(plot, -1).bounds
             with rasterio.open(maps[0]) as by_image, rasterio.open(maps[1]) as by_lidar:
@@ -149,14 +188,38 @@ def canopy() -> None:
     both = np.hstack(pairs)
     found, truth = both[:, (both <= 1).all(axis=0)] == 1
     iou = (found & truth).sum() / (found | truth).sum()
-    print(
-        f"| teak, canopy from RGB, three folds | cover {found.mean():.1%} | LiDAR {truth.mean():.1%} | IoU {iou:.3f} |"
-    )
+    yield f"| teak, three folds | {found.mean():.1%} | {truth.mean():.1%} | {iou:.3f} |"
+
+
+@table(*LIDAR_SITES, models=FOLD_MODELS[:1])
+def adapted(bench: Bench) -> Iterator[str]:
+    for site in LIDAR_SITES:
+        survey, start = bench.fold(site, 0, "lidar", "imagery"), bench.model("fold-0")
+        for adapt in ("off", "on"):
+            yield row(
+                f"{site}, first fold, adapt {adapt}", [bench.scored(survey, model=start, fusion={"adapt": adapt})]
+            )
+
+
+@table("teak")
+def scratch(bench: Bench) -> Iterator[str]:
+    yield row("teak, model=scratch", [bench.scored("teak", model="scratch")])
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; all by default")
+    arguments.add_argument("--cores", type=int, default=2)
+    arguments.add_argument("--quality", default="best")
+    options = arguments.parse_args()
+    if unknown := set(options.tables) - TABLES.keys():
+        arguments.error(f"there is no table {', '.join(unknown)}; choose from {', '.join(TABLES)}")
+    bench = Bench(options.data, options.work, options.cores, options.quality)
+    for name in options.tables or TABLES:
+        for line in TABLES[name].lines(bench):
+            print(line, flush=True)
+        print()
 
 
 if __name__ == "__main__":
-    every = (left_out, towns, coarse, labels, folds, height, new_heights, classical, canopy, adapted, scratch)
-    rows = {row.__name__.replace("_", "-"): row for row in every}
-    print("| Case | Precision | Recall | F1 |\n|---|---|---|---|")
-    for name in OPTIONS.rows or rows:
-        rows[name]()
+    main()

@@ -14,11 +14,19 @@ from crownflow.survey.catalogue import open_survey
 
 FOLDS = 3
 TRAINING = Path(__file__).parents[1] / "training" / "train_fusion.py"
+LEARNS_FROM = (
+    *("teak", "teak-rgb", "sjer", "sjer-rgb", "osbs", "osbs-2019", "mlbs", "yell", "abby", "bart", "blan", "jerc"),
+    *("socal-train", "rough", "flair", "berlin-cir", "bart-pair"),
+)
+
+
+def is_trained(name: str, work: Path) -> bool:
+    return (work / "models" / name / "fusion.json").exists()
 
 
 def model(name: str, data: Path, work: Path) -> str:
     """Trained first if it is missing."""
-    if not (work / "models" / name / "fusion.json").exists():
+    if not is_trained(name, work):
         subprocess.run([sys.executable, TRAINING, data, work, name], check=True, stdout=sys.stderr)
     return str(work / "models" / name)
 

@@ -267,6 +267,6 @@ change: # comparing with the earlier survey
   earlier_z_unit: null # `z_unit` for the earlier survey; null: the same
 
 evaluation: # scoring against the reference
-  match: "auto" # auto: iou for reference crowns, distance for points; crown: point in crown
-  min_iou: 0.4 # a pair of boxes counts above this overlap
+  match: "auto" # auto: iou for reference crowns, distance for points; outline: IoU of polygons; crown: point in crown
+  min_iou: 0.4 # a pair of boxes or outlines counts above this overlap
   bootstrap: 1000 # resamples for the 95% intervals

@@ -2,7 +2,6 @@ import ast
 import re
 from graphlib import TopologicalSorter
 
-import pytest
 from running import ROOT
 
 from crownflow.code_version import source_files
@@ -84,9 +83,3 @@ def test_each_rule_gives_what_its_script_takes():
         (main,) = [node for node in body if isinstance(node, ast.FunctionDef) and node.name == "main"]
         assert call.args[0].value == script, f"{rule} would rerun for the code of another script"
         assert {given.arg for given in call.keywords} == {taken.arg for taken in main.args.kwonlyargs}, rule
-
-
-@pytest.mark.parametrize("page", [ROOT / "README.md", *ROOT.glob("docs/**/*.md")], ids=lambda page: page.name)
-def test_the_docs_link_to_files_that_exist(page):
-    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []

@@ -53,6 +53,18 @@ def score_files(found, truth, match="auto", distance=6.0, **outputs):
     return evaluate_files(found, truth, settings=Evaluation(match=match), match_distance=distance, seed=0, **outputs)
 
 
+def test_outlines_tell_apart_crowns_that_boxes_do_not():
+    lower, upper = shapely.Polygon([(10, 10), (20, 10), (10, 20)]), shapely.Polygon([(20, 20), (20, 10), (10, 20)])
+    truth = reference([lower, box(50, 50, 60, 60), box(95, 0, 100, 10)], plots=(PLOT, box(200, 0, 300, 100)))
+    found = table([upper, box(50, 50, 60, 56), box(95, 0, 120, 10), box(100, 50, 110, 60)])
+    result = evaluate(found, truth, settings=Evaluation(match="outline"))
+    assert (score(found, truth)["hits"], result.metrics["hits"], result.metrics["found"]) == (3, 2, 3)
+    assert sorted(result.outcomes.iou.dropna()) == pytest.approx([0.6, 1])
+    assert evaluate(found, truth, settings=Evaluation(match="outline", min_iou=0.7)).metrics["hits"] == 1
+    with pytest.raises(ConfigError, match="needs crowns"):
+        score(found, reference(row_of(10)), "outline")
+
+
 def test_distance_rule_gives_up_the_nearest_pair_to_make_two():
     metrics = score(table(row_of(15, 21, 60, 103)), reference(row_of(10, 16, 80, 99)))
     assert (metrics["hits"], metrics["found"], metrics["reference"]) == (2, 3, 4)

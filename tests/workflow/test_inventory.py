@@ -1,15 +1,20 @@
-"""Stems, the register and change in one run on the generated town, whose history is known."""
+"""The tutorial's commands on the generated town, whose history is known: stems, the register and change."""
 
 import json
+import re
+import shlex
 import shutil
+from contextlib import chdir, redirect_stdout
+from io import StringIO
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-from running import read_metrics, read_trees, run
+from running import ROOT, crownflow, read_metrics, read_trees, run
 from scipy.spatial import KDTree
 
+from crownflow.cli import main
 from crownflow.demo import history
 from crownflow.demo.layout import make_scene
 from crownflow.errors import CrownflowError
@@ -19,16 +24,45 @@ SCENE = make_scene(side=80)
 QUICK = ["--detector", "maxima", "--filter", "off", "--config", "rows.find=off"]
 
 
-@pytest.fixture(scope="module")
-def files(tmp_path_factory):
-    history.write_history(folder := tmp_path_factory.mktemp("town") / "history", side=80)
-    return {key: folder / name for key, name in history.FILES.items()}
+def tutorial_commands():
+    """The arguments of each `crownflow` command, also of the one that `make demo` stands for."""
+    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).replace("\\\n", "")
+    demo = re.search(r"^demo:.*\n\t\$\(BIN\)/(.*)", (ROOT / "Makefile").read_text(), re.MULTILINE)[1]
+    script = script.replace("make demo", demo).replace("source .venv/bin/activate\n", "")
+    commands = [shlex.split(line) for line in script.splitlines()]
+    assert {command[0] for command in commands} == {"crownflow"}
+    return [command[1:] for command in commands]
 
 
 @pytest.fixture(scope="module")
-def results(small_demo, files, tmp_path_factory):
-    run(small_demo, folder := tmp_path_factory.mktemp("results"), *(f"--{k}={v}" for k, v in files.items()), *QUICK)
+def results(small_demo, tmp_path_factory):
+    """A run generates no demo where it finds one, so it takes the small one."""
+    folder = tmp_path_factory.mktemp("tutorial") / "results"
+    shutil.copytree(small_demo, folder / "demo-survey")
+    history.write_history(folder / "demo-history", side=80)
+    crownflow(*tutorial_commands()[0], "--cores", 2, *QUICK, cwd=folder.parent)
     return folder
+
+
+@pytest.fixture(scope="module")
+def files(results):
+    return {key: results / "demo-history" / name for key, name in history.FILES.items()}
+
+
+def test_the_rest_of_the_tutorial(results):
+    printed, written = {}, (results / "trees.gpkg").stat().st_mtime_ns
+    for command in tutorial_commands()[1:]:
+        with chdir(results.parent), redirect_stdout(StringIO()) as output:
+            assert main([*command, *(["--cores", "2", *QUICK] if command[0] == "run" else [])]) == 0
+        printed[command[0]] = output.getvalue()
+    assert (results / "trees.gpkg").stat().st_mtime_ns == written, "the command that is written out is the demo's"
+    assert "Assumed" in printed["inspect"]
+    assert json.loads(printed["evaluate"])["f1"] == read_metrics(results)["f1"]
+    assert len(pd.read_excel(results / "trees.xlsx")) == len(read_trees(results))
+    assert (pd.read_csv(results / "checked.csv").status == "not_seen").sum() == len(history.felled_trees(SCENE))
+    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    assert [path for path in re.findall(r"`(results/.*?)`", page) if not (results.parent / path).exists()] == []
 
 
 def are_at(table, trees):

@@ -9,6 +9,8 @@ from running import ROOT, read_metrics, read_trees, refusal, run
 
 from crownflow.demo.laser import POINT
 from crownflow.demo.writing import write_points
+from crownflow.errors import CrownflowError
+from crownflow.plan.start import make_plan
 
 MAXIMA = ("--detector", "maxima", "--filter", "off")
 
@@ -62,14 +64,16 @@ def test_a_cut_off_point_cloud_is_refused(small_demo, tmp_path):
     survey = shutil.copytree(small_demo, tmp_path / "survey")
     victim = survey / "lidar" / "demo_ne.laz"
     victim.write_bytes(victim.read_bytes()[:20_000])
-    assert "demo_ne.laz: this point cloud is cut off" in refusal(survey, tmp_path / "out")
+    with pytest.raises(CrownflowError, match=r"demo_ne\.laz: this point cloud is cut off"):
+        make_plan({"data": survey, "results": tmp_path / "out"})
 
 
 def test_layers_that_do_not_overlap_are_refused(small_demo, tmp_path):
     survey = shutil.copytree(small_demo, tmp_path / "survey")
     with rasterio.open(survey / "imagery" / "demo.tif", "r+") as raster:
         raster.transform = rasterio.Affine.translation(5000, 0) @ raster.transform
-    assert "demo.tif: the imagery layer does not overlap" in refusal(survey, tmp_path / "out")
+    with pytest.raises(CrownflowError, match=r"demo\.tif: the imagery layer does not overlap"):
+        make_plan({"data": survey, "results": tmp_path / "out"})
 
 
 def test_a_misspelt_key_is_refused_by_snakemake_too(small_demo, tmp_path):

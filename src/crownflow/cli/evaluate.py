@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("reference", type=Path, metavar="REFERENCE", help="true points or crowns, best with a `plots` layer")
     add(
         "--match",
-        choices=("auto", "iou", "distance", "crown"),
+        choices=("auto", "iou", "outline", "distance", "crown"),
         help="the rule; auto (the default) is iou for reference crowns and distance for points",
     )
     add(
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--min-iou",
         type=_limited(float, lambda value: 0 <= value < 1, "at least 0 and below 1"),
-        help="a pair of boxes counts above this overlap (default 0.4)",
+        help="a pair of boxes or outlines counts above this overlap (default 0.4)",
     )
     add(
         "--bootstrap",

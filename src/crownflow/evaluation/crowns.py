@@ -31,6 +31,9 @@ class Crowns:
     def of(cls, shapes: np.ndarray) -> "Crowns":
         return cls.from_chunks(chunk for _, chunk in in_chunks(shapes))
 
+    def shapes(self, rows: np.ndarray) -> np.ndarray:
+        return shapely.from_wkb(np.asarray(self.binary.take(rows)))
+
     def touching(self, index: shapely.STRtree) -> tuple[np.ndarray, np.ndarray]:
         """The rows of the crowns and of the shapes in `index`, for each pair that intersects."""
         crowns, others = [], []

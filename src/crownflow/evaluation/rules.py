@@ -1,4 +1,4 @@
-"""The three rules of scoring, applied plot by plot."""
+"""The rules of scoring, applied plot by plot."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -7,14 +7,14 @@ import numpy as np
 import shapely
 from scipy.sparse import csr_array
 
-from crownflow.evaluation.crowns import in_chunks
+from crownflow.evaluation.crowns import Crowns, in_chunks
 from crownflow.evaluation.tables import TreeMap
 from crownflow.geometry.assignment import heaviest_pairs, most_pairs
 from crownflow.geometry.boxes import shared_areas
 from crownflow.geometry.matching import Pairs, pairs_by_overlap, pairs_within
 from crownflow.survey.vectors.annotations import rows_by_group
 
-Rule = Literal["iou", "distance", "crown"]
+Rule = Literal["iou", "outline", "distance", "crown"]
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,25 @@ def _clipped(boxes: np.ndarray, plot: shapely.Geometry) -> np.ndarray:
     cut = ~shapely.contains(plot, shapes)
     shapes[cut] = shapely.intersection(shapes[cut], plot)
     return np.where(shapely.area(shapes)[:, None] > 0, shapely.bounds(shapes), np.nan)
+
+
+def match_outlines(
+    found: Crowns, reference: Crowns, plots: np.ndarray, members: list[np.ndarray], min_iou: float
+) -> list[PlotMatch]:
+    """Pair the polygons themselves for the largest total IoU; a pair counts above `min_iou`."""
+    matches = []
+    for plot, rows, truth in zip(plots, _touching(found.boxes, plots), members):
+        ours, theirs = shapely.intersection(found.shapes(rows), plot), reference.shapes(truth)
+        kept = shapely.area(ours) > 0
+        rows, ours = rows[kept], ours[kept]
+        i, j = shapely.STRtree(theirs).query(ours, "intersects")
+        shared = shapely.area(shapely.intersection(ours[i], theirs[j]))
+        iou = shared / (shapely.area(ours)[i] + reference.area[truth[j]] - shared)
+        pairs, real = Pairs(i, j, 1 - iou), np.flatnonzero(iou > 0)
+        chosen = real[heaviest_pairs(i[real], j[real], iou[real], (len(rows), len(truth)))]
+        hits, inside = pairs[chosen[iou[chosen] > min_iou]], np.ones(len(rows), bool)
+        matches.append(PlotMatch(rows, truth, inside, pairs[iou > min_iou], hits, shapely.bounds(ours)))
+    return matches
 
 
 def match_points(

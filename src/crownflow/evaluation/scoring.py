@@ -12,7 +12,7 @@ from crownflow.errors import ConfigError
 from crownflow.evaluation import measures
 from crownflow.evaluation.outcomes import outcome_table
 from crownflow.evaluation.ranking import ranked_scores
-from crownflow.evaluation.rules import Rule, match_boxes, match_in_crowns, match_points
+from crownflow.evaluation.rules import Rule, match_boxes, match_in_crowns, match_outlines, match_points
 from crownflow.evaluation.settings import Evaluation
 from crownflow.evaluation.tables import TreeMap
 from crownflow.inventory.table import Trees
@@ -52,6 +52,9 @@ def evaluate(
     if rule == "iou":
         assert found.crowns is not None and truth.crowns is not None
         matches = match_boxes(found.crowns.boxes, truth.crowns.boxes, plots, members, settings.min_iou)
+    elif rule == "outline":
+        assert found.crowns is not None and truth.crowns is not None
+        matches = match_outlines(found.crowns, truth.crowns, plots, members, settings.min_iou)
     elif rule == "distance":
         # A hull runs through the outer trees, so half of their partners lie beyond it.
         matches = match_points(found, truth, plots, members, match_distance, open_edge=reference.plots is None)
@@ -79,7 +82,7 @@ def evaluate(
         **measures.summary(counts.sum(axis=0)),
         "format_version": FORMAT_VERSION,
         "rule": rule,
-        "min_iou": settings.min_iou if rule == "iou" else None,
+        "min_iou": settings.min_iou if rule in ("iou", "outline") else None,
         "match_distance": match_distance if rule == "distance" else None,
         "average_precision": average_precision,
         "pr_curve": curve,
@@ -104,8 +107,8 @@ def _choose_rule(wanted: str, found: TreeMap, reference: TreeMap) -> Rule:
     if wanted == "distance" or (wanted == "auto" and "reference" in pointed):
         return "distance"
     if wanted != "crown" and not pointed:
-        return "iou"
-    if wanted == "iou" or len(pointed) == 2:
+        return "outline" if wanted == "outline" else "iou"
+    if wanted in ("iou", "outline") or len(pointed) == 2:
         raise ConfigError(
             f"matching by `{wanted}` needs crowns, but the {' and '.join(pointed)} trees are points. "
             "Match by `distance` or `auto`."

@@ -87,8 +87,8 @@ def check_reference(plan: SurveyPlan) -> list[str]:
             f"{path}: this reference does not overlap the survey. In {crs_name(frame.crs)} it lies at {here}, and the "
             f"survey at {there}. Check that x and y are not swapped, and set `crs` if the file states none."
         )
-    if plan.config.evaluation.match == "iou" and not reference.crowns:
-        raise ConfigError(f"{path}: it holds points, but `evaluation.match: iou` needs crowns. Set that to auto.")
+    if (rule := plan.config.evaluation.match) in ("iou", "outline") and not reference.crowns:
+        raise ConfigError(f"{path}: it holds points, but `evaluation.match: {rule}` needs crowns. Set that to auto.")
     return reference.warnings
 
 
