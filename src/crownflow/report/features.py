@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from crownflow.geometry.grid import Bounds
-from crownflow.inventory.wkb import POINT
 from crownflow.survey.frame import Frame
 
 MAX_FEATURES = 5000  # of each layer
@@ -34,9 +34,7 @@ class Features:
 def _vertices(blob: bytes) -> np.ndarray:
     """Of a flat point or line."""
     start = 8 + ENVELOPE_BYTES[blob[3] >> 1 & 7]
-    order = "<" if blob[start] else ">"
-    kind = np.frombuffer(blob, f"{order}u4", 1, start + 1)[0]
-    return np.frombuffer(blob, f"{order}f8", offset=start + (5 if kind == POINT else 9)).reshape(-1, 2)
+    return shapely.get_coordinates(shapely.from_wkb(blob[start:]))
 
 
 def _read_layer(database: sqlite3.Connection, layer: str, geometry: str, frame: Frame, areas: list[Bounds]) -> Features:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+import shapely
 
 from crownflow.geometry.outlines import Outlines
-from crownflow.inventory import wkb
 from crownflow.inventory.columns import GEOMETRIES
 from crownflow.survey.frame import Frame
 
@@ -48,11 +48,21 @@ def _floats(column: pa.Array) -> np.ndarray:
     return np.where(np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[rows], values, np.nan)
 
 
+def _shapes(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
+    return shapely.from_wkb(column.to_pylist())
+
+
+def _outlines(polygons: np.ndarray) -> Outlines:
+    """A ring repeats its first corner, and an outline does not."""
+    counts = shapely.get_num_coordinates(polygons)
+    return Outlines.from_counts(np.delete(shapely.get_coordinates(polygons), np.cumsum(counts) - 1, axis=0), counts - 1)
+
+
 def read_census(path: Path, frame: Frame) -> Census:
     columns, street_trees = [np.empty((5, 0))], None
     with pq.ParquetFile(path) as file:
         for batch in file.iter_batches(columns=["geometry", *MEASURES, "street"]):
-            x, y = wkb.xy_of(batch["geometry"]).T * frame.unit
+            x, y = shapely.get_coordinates(_shapes(batch["geometry"])).T * frame.unit
             columns.append(np.stack([x, y, *(_floats(batch[name]) for name in MEASURES)]))
             if batch["street"].null_count < len(batch):
                 street_trees = (street_trees or 0) + batch["street"].true_count
@@ -72,7 +82,7 @@ def read_details(path: Path, frame: Frame, rows: np.ndarray) -> tuple[Outlines, 
             if len(wanted):
                 indices = pa.Array.from_buffers(pa.int64(), len(wanted), [None, pa.py_buffer(wanted)])
                 table = file.read_row_group(group, columns=[*attributes, "crown"]).take(indices)
-                crowns.append(wkb.outlines_of(table["crown"].combine_chunks()).scaled(frame.unit))
+                crowns.append(_outlines(_shapes(table["crown"])).scaled(frame.unit))
                 for name, values in attributes.items():
                     values.extend(table[name].to_pylist())
     return Outlines.join(crowns), attributes
@@ -80,7 +90,6 @@ def read_details(path: Path, frame: Frame, rows: np.ndarray) -> tuple[Outlines, 
 
 def read_matches(path: Path, frame: Frame) -> Matches:
     import pyogrio.raw
-    import shapely
 
     about, _, geometries, (outcome,) = pyogrio.raw.read(path, layer="matches", columns=["outcome"])
     if not len(outcome):
