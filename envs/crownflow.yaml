@@ -7,6 +7,7 @@ dependencies:
   - pip
   - pip:
       - affine>=3
+      - filelock>=4.7
       - geopandas>=1.0
       - huggingface_hub>=0.30
       - jinja2>=3.1

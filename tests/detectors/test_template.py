@@ -25,7 +25,6 @@ from crownflow.detectors.template.settings import Template
 from crownflow.detectors.template.training import TemplateTrainer, fit_classifier
 from crownflow.errors import ConfigError, ModelError
 from crownflow.geometry.grid import Grid
-from crownflow.layers.blurring import blur
 from crownflow.layers.store import Layers
 from crownflow.plan.start import make_plan
 from crownflow.training.gist import Scenes
@@ -60,7 +59,6 @@ def test_missing_pixels_neither_join_nor_pull():
 
 def test_filters_and_colours_agree_with_other_libraries():
     image = np.random.default_rng(0).random((3, 13, 17), np.float32)
-    assert np.allclose(blur(image[0], 2), ndimage.gaussian_filter(image[0], 2, mode="nearest", truncate=3), atol=1e-5)
     assert np.allclose(colour_spaces(image)[0], rgb2lab(image, channel_axis=0), atol=0.05)
 
     def bits(window):

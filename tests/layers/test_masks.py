@@ -3,7 +3,6 @@ import pytest
 import rasterio
 import shapely
 from scipy import ndimage
-from skimage.filters import threshold_otsu
 
 from crownflow.config.loading import load_config
 from crownflow.demo.layout import make_scene
@@ -31,10 +30,11 @@ def test_indices_follow_their_formulas_on_the_bands_that_exist():
     np.testing.assert_allclose(found["shadow"][0], [(0.2 + 0.3 + 0.2 + 1.4) / 6, (0.2 + 0.3 + 0.2) / 4], rtol=1e-5)
 
 
-def test_otsu_agrees_with_scikit_image():
+def test_otsu_splits_two_groups_in_spite_of_outliers_and_takes_a_blank_image():
     rng = np.random.default_rng(0)
-    values = np.r_[rng.normal(0, 0.1, 5000), rng.normal(0.4, 0.1, 9000)]
-    assert otsu(values) == pytest.approx(threshold_otsu(values), abs=0.01)
+    values = np.r_[rng.normal(0, 0.1, 5000), rng.normal(0.4, 0.1, 5000), 1e4]
+    assert otsu(values) == pytest.approx(0.2, abs=0.01)
+    assert otsu(np.full(9, 0.25)) == 0.25
 
 
 @pytest.mark.parametrize(("nir", "green_share"), [((120, 220), 1), ((35, 48), 0)])

@@ -53,11 +53,13 @@ def survey_indices(sources: list[Source], grid: Grid, frame: Frame) -> dict[str,
 
 
 def otsu(values: np.ndarray, bins: int = 512) -> float:
-    """The threshold with the largest variance between its two classes."""
+    """The threshold with the largest variance between its two classes. Outliers play no part."""
+    from skimage.filters import threshold_otsu  # here, since only one job of a run needs it
+
     counts, edges = np.histogram(values, bins, tuple(np.percentile(values, [0.1, 99.9])))
-    below, sums = np.cumsum(counts, dtype=np.float64), np.cumsum(counts * (edges[:-1] + edges[1:]) / 2)
-    spread = (sums[-1] * below - sums * below[-1]) ** 2 / np.maximum(below * (below[-1] - below), 1)
-    return float(edges[1:][spread >= spread.max() * (1 - 1e-9)].mean())
+    if np.count_nonzero(counts) < 2:
+        return float(np.median(values))
+    return float(threshold_otsu(hist=(counts, edges[1:])))
 
 
 def sample_windows(footprints: list[Bounds], count: int, side: float, seed: int = 0) -> list[Bounds]:

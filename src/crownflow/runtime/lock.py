@@ -1,10 +1,11 @@
 """One run at a time in a results folder, and cleaning up after a run that was killed."""
 
-import fcntl
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 from crownflow.errors import ConfigError
-from crownflow.files import remove
+from crownflow.files import remove, write_text
 
 LOCAL, CLUSTER = "local", "cluster"
 
@@ -15,23 +16,24 @@ class RunLock:
     def __init__(self, results: Path) -> None:
         self.results = results
         (results / "work").mkdir(parents=True, exist_ok=True)
-        self._file = (results / "work" / "run.lock").open("a+")
+        # The soft kind is only a file, which a killed run would leave behind.
+        self._lock = FileLock(results / "work" / "run.lock", thread_local=False, fallback_to_soft=False)
+        self._kind = results.resolve() / "work" / "run.kind"
 
     def acquire(self) -> None:
         try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            self._lock.acquire(blocking=False)
+        except Timeout:
             raise ConfigError(
                 f"{self.results}: another run is writing here. Wait for it to end, or choose other `results`."
             ) from None
-        except OSError:
+        except (OSError, NotImplementedError):
             return  # a file system without locks: Snakemake's own still holds
         if any((self.results / ".snakemake" / "locks").glob("*")):
             self._after_a_kill()
 
     def _after_a_kill(self) -> None:
-        self._file.seek(0)
-        if self._file.read() == CLUSTER:
+        if self._kind.exists() and self._kind.read_text() == CLUSTER:
             raise ConfigError(
                 f"{self.results}: a cluster run was killed here, and its jobs may still be running. Cancel them "
                 "(see squeue), run this command once with --unlock, and then again without."
@@ -41,6 +43,4 @@ class RunLock:
             remove(draft)
 
     def record(self, *, local: bool) -> None:
-        self._file.truncate(0)
-        self._file.write(LOCAL if local else CLUSTER)
-        self._file.flush()
+        write_text(self._kind, LOCAL if local else CLUSTER)

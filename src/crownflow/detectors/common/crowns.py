@@ -55,6 +55,7 @@ def standing_apart(tops: np.ndarray, distance: float) -> np.ndarray:
 @kernel()
 def watershed(surface: np.ndarray, canopy: np.ndarray, tops: np.ndarray) -> np.ndarray:
     """Each canopy cell's top, by flooding downwards; -1 where none reaches. One queue a level beats a heap."""
+    # scikit-image's takes five times as long, which slows a run of `maxima` by a third (benchmarks/libraries.py).
     rows, cols = surface.shape
     width, closed, free = cols + 2, -2, -1
     # One record a cell, with a closed border: its label, its level, and the cell after it in its queue.

@@ -1,15 +1,15 @@
 """Where a network runs, and in which precision."""
 
-import fcntl
 import os
 import tempfile
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import torch
+from filelock import BaseFileLock, FileLock
 
 from crownflow.errors import ConfigError
 from crownflow.training.hardware import DEVICE, PLACES
@@ -18,16 +18,17 @@ from crownflow.usage import note_device
 from crownflow.warning import warn
 
 CPU = torch.device("cpu")
-_held: list[IO[str]] = []  # a lock lasts as long as its file is open
+_held: list[BaseFileLock] = []  # a lock lasts as long as its object
 
 
 def claim_gpu(places: Sequence[int], folder: Path) -> int:
     """The GPU of the first place that no other job holds. The scheduler counts jobs, but assigns no device."""
     for place, index in enumerate(places):
         with suppress(OSError):  # held by another job, or the folder takes no locks
-            file = (folder / f"crownflow-{os.getuid()}-gpu-{place}.lock").open("a")
-            _held.append(file)
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            path = folder / f"crownflow-{os.getuid()}-gpu-{place}.lock"
+            lock = FileLock(path, thread_local=False, fallback_to_soft=False)
+            lock.acquire(blocking=False)
+            _held.append(lock)
             return index
     return places[os.getpid() % len(places)]  # more jobs than places: they share
 

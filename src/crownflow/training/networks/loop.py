@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
+from torch.optim.swa_utils import AveragedModel
 
 from crownflow.errors import ModelError
 from crownflow.training.model_card import History
@@ -54,11 +55,9 @@ def _training_mode(network: nn.Module, schedule: Schedule) -> None:
             module.eval()
 
 
-@torch.no_grad()
-def _follow(average: nn.Module, network: nn.Module, weight: float) -> None:
-    for mean, value in zip(average.state_dict().values(), network.state_dict().values()):
-        if mean.is_floating_point():
-            mean.lerp_(value, weight)
+def _recent_mean(mean: torch.Tensor, value: torch.Tensor, steps: torch.Tensor | int) -> torch.Tensor:
+    """Mostly of the last twelfth of the steps, however many there are."""
+    return mean.lerp(value, min(1, 12 / (int(steps) + 1))) if mean.is_floating_point() else mean
 
 
 def train(
@@ -76,7 +75,8 @@ def train(
     """
     device = pick_device()
     network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    average, best = (copy.deepcopy(network).eval() for _ in range(2))
+    averaging = AveragedModel(network, avg_fn=_recent_mean, use_buffers=True).eval()
+    average, best = averaging.module, copy.deepcopy(network).eval()
     weights = [value for value in network.parameters() if value.requires_grad]
     optimiser = schedule.optimiser(weights)
     scaler = torch.amp.GradScaler(device.type, enabled=low_precision(device) == torch.float16)
@@ -84,6 +84,7 @@ def train(
     state = load_checkpoint(checkpoint, parts, optimiser) if checkpoint else None
     if not state:
         state = {"step": 0, "losses": [], "history": [{"step": 0, "score": validate(average)}] if validate else []}
+    averaging.n_averaged.fill_(state["step"])
     history, saved = state["history"], time.monotonic()
     _training_mode(network, schedule)
     note_device(f"training in {str(low_precision(device) or torch.float32).removeprefix('torch.')}")
@@ -104,7 +105,7 @@ def train(
         nn.utils.clip_grad_norm_(weights, 5.0)
         scaler.step(optimiser)
         scaler.update()
-        _follow(average, network, min(1, 12 / (step + 1)))
+        averaging.update_parameters(network)
         state["step"] = step + 1
         state["losses"].append(value)
         if state["step"] % max(1, schedule.steps // schedule.checks) == 0 or state["step"] == schedule.steps:
