@@ -30,6 +30,8 @@ from crownflow.inventory.exports.stream import Inventory, open_inventory
 from crownflow.layers.blurring import blur
 from crownflow.usage import usage_by_stage
 
+IMPORTS = "import numpy as np; import crownflow.evaluation.run; from crownflow.geometry.assignment import most_pairs"
+ONE_PAIR = "most_pairs(np.array([0]), np.array([0]), np.ones(1), (3000, 3000))"
 CALLS_A_TILE = 2  # `maxima` floods both the envelope and the canopy
 
 
@@ -82,10 +84,11 @@ def geojson(done: Run, inventory: Inventory) -> None:
     show("GeoJSON", seconds(own), seconds(by_gdal), whole, "of `crownflow export --crowns`")
 
 
-def matching(done: Run) -> None:
-    """The trees against themselves, moved by 2 m at random and with a tenth missing on each side."""
+def matching(done: Run, copies: int) -> None:
+    """Copies of the trees against themselves, moved by 2 m at random and with a tenth missing on each side."""
     trees, rng = done.trees, np.random.default_rng(0)
-    found, truth = (np.column_stack([trees.x, trees.y])[rng.random(len(trees)) < 0.9] for _ in range(2))
+    places = np.vstack([np.column_stack([trees.x, trees.y + copy * np.ptp(trees.y)]) for copy in range(copies)])
+    found, truth = (places[rng.random(len(places)) < 0.9] for _ in range(2))
     truth = truth + rng.normal(0, 2, truth.shape)
     files = [done.results / "found.gpkg", done.results / "truth.gpkg"]
     for path, points in zip(files, (found, truth)):
@@ -103,9 +106,11 @@ def matching(done: Run) -> None:
         graph = csr_array((cost, (np.r_[pairs.found, every], np.r_[pairs.reference, len(truth) + every])))
         assert (min_weight_full_bipartite_matching(graph)[1] < len(truth)).sum() == count
 
-    loading_and_solving, count = seconds(own), own()
+    count = own()  # also compiles it
+    # Ours needs numba, which the command would not load otherwise.
+    loading = command_seconds("-c", f"{IMPORTS}; {ONE_PAIR}") - command_seconds("-c", IMPORTS)
     whole = command_seconds("-m", "crownflow.cli", "evaluate", *files)
-    show("Matching", loading_and_solving, seconds(by_scipy), whole, f"of `crownflow evaluate`, {len(found):,} trees")
+    show("Matching", loading + seconds(own), seconds(by_scipy), whole, f"of `crownflow evaluate`, {len(found):,} trees")
 
 
 def main() -> None:
@@ -119,7 +124,8 @@ def main() -> None:
     flooding(done, whole)
     with open_inventory(done.results / "trees.parquet") as inventory:
         geojson(done, inventory)
-    matching(done)
+    for copies in (1, 4):
+        matching(done, copies)
 
 
 if __name__ == "__main__":

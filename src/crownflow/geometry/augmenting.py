@@ -2,7 +2,7 @@
 
 In a closed forest the candidate pairs link nearly all trees into one connected component, too large for a matrix.
 A search here stays inside its component and ends at the nearest free column, so its cost does not grow with the map.
-SciPy's sparse solver makes scoring 17,000 trees about 40% slower (benchmarks/libraries.py).
+SciPy's sparse solver makes scoring 70,000 trees over five times as slow (benchmarks/libraries.py).
 """
 
 import heapq

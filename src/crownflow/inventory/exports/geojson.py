@@ -9,7 +9,7 @@ from crownflow.inventory.exports.stream import Inventory
 
 
 def write_geojson(inventory: Inventory, out: TextIO, *, crowns: bool) -> None:
-    # GDAL's writer makes an export over 40% slower (benchmarks/libraries.py).
+    # GDAL's writer makes an export over 30% slower (benchmarks/libraries.py).
     out.write('{"type":"FeatureCollection","crownflow_format":1,"features":[')
     separator = "\n"
     for batch in inventory.batches():
