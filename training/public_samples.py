@@ -34,7 +34,7 @@ TALL = 10.0  # metres; stands in for canopy whose height is unknown
 NOTHING = np.empty(0, object)
 
 
-def _layers(survey: Survey, bounds: Bounds, *, flatten_roofs: bool = True) -> Layers:
+def layers_of(survey: Survey, bounds: Bounds, *, flatten_roofs: bool = True) -> Layers:
     sources, grid = touching(survey.sources, bounds, "lidar", "chm", "imagery"), Grid.covering(bounds, 0.5)
     with tempfile.TemporaryDirectory() as folder:
         points = Path(folder, "points.zip")
@@ -51,7 +51,7 @@ def _labelled(folder: Path, pixel: float, *, flatten_roofs: bool = True) -> Iter
     labels = Labels.of(read_annotations(folder / "reference.gpkg", survey.frame))
     for number, plot in enumerate(labels.plots):
         bounds = Bounds(*plot.bounds)
-        layers = _layers(survey, bounds.buffer(2).snap(1), flatten_roofs=flatten_roofs)
+        layers = layers_of(survey, bounds.buffer(2).snap(1), flatten_roofs=flatten_roofs)
         yield cut_sample(layers, bounds, labels, pixel, group=number)
 
 
@@ -66,7 +66,7 @@ def _model_labelled(folder: Path, pixel: float) -> Iterator[Sample | None]:
     """A real town in fine pixels, with crowns from its own canopy model."""
     survey = open_survey(load_config({"data": folder, "bands": "nir,red,green"}))
     bounds = survey.of("chm")[0].bounds
-    layers = _layers(survey, bounds.snap(1))
+    layers = layers_of(survey, bounds.snap(1))
     trees = maxima.detect(layers, Maxima(smoothing=0.8, window=3.0, min_prominence=0, envelope=0))
     labels = Labels(trees.polygons, np.ones(len(trees)), np.array([shapely.box(*bounds)]), np.empty(0, object))
     yield cut_sample(layers, bounds, labels, pixel)
@@ -108,7 +108,7 @@ def _with_canopy_masks(folder: Path) -> Iterator[Sample]:
 def _with_canopy_model(folder: Path, pixel: float) -> Iterator[Sample]:
     survey = open_survey(load_config({"data": folder}))
     bounds = survey.of("imagery")[0].bounds
-    yield _unlabelled(stack(_layers(survey, bounds.snap(1)), Grid.covering(bounds, pixel)), pixel)
+    yield _unlabelled(stack(layers_of(survey, bounds.snap(1)), Grid.covering(bounds, pixel)), pixel)
 
 
 def with_guessed_canopy(sample: Sample) -> Sample:
