@@ -8,6 +8,7 @@ from scipy import ndimage
 from crownflow.training.samples import CHANNELS, HEIGHT, Sample
 
 SIDE, STEP, CELL = 48, 0.25, 0.5  # metres: of a stand, of its true surface, and of its height model
+LIT_PART = 0.75  # of a conifer's radius; people draw no more, since its lowest branches lie in shade
 COUNT = round(SIDE / STEP)
 ROWS, COLS = (np.mgrid[:COUNT, :COUNT].astype(np.float32) + 0.5) * STEP
 
@@ -28,13 +29,13 @@ class Kind:
 def _kind(rng: np.random.Generator) -> tuple[str, Kind]:
     u = rng.uniform
     kinds = {
-        "conifers": Kind(u(1.1, 2.8), u(0.25, 0.5), u(5, 11), u(0.8, 1), u(0.6, 0.9), u(0.3, 2.5), u(0.1, 0.35)),
-        "closed": Kind(u(1.8, 4.2), u(0.2, 0.5), u(4.5, 9), u(0, 0.3), u(0.58, 0.8), u(3, 6), u(0.05, 0.25)),
+        "conifers": Kind(u(1.1, 2.6), u(0.3, 0.55), u(4, 10), u(0.8, 1), u(0.5, 0.8), u(0.4, 3.5), u(0.1, 0.35)),
+        "closed": Kind(np.exp(u(0.4, 1.4)), u(0.2, 0.5), u(5, 11), u(0, 0.3), u(0.58, 0.8), u(3, 6), u(0.05, 0.25)),
         "open": Kind(u(1.5, 5), u(0.25, 0.5), u(2.2, 6), u(0, 0.6), u(0.55, 0.9), u(0.1, 1), u(0.08, 0.3)),
         "planted": Kind(u(0.8, 3), u(0.05, 0.2), u(1.8, 8), rng.integers(2), 0.6, u(0.3, 1), u(0.05, 0.2)),
         "town": Kind(u(2.5, 6), u(0.25, 0.45), u(2.4, 4.2), u(0, 0.2), u(0.5, 0.8), u(0.1, 0.9), u(0.08, 0.25)),
     }
-    name = str(rng.choice(list(kinds), p=[0.22, 0.3, 0.16, 0.07, 0.25]))
+    name = str(rng.choice(list(kinds), p=[0.27, 0.3, 0.15, 0.06, 0.22]))
     return name, kinds[name]
 
 
@@ -70,7 +71,7 @@ def _stems(name: str, kind: Kind, rng: np.random.Generator) -> np.ndarray:
 
 
 def _crowns(name: str, kind: Kind, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The surface, and the number of the tree that is on top in each place, from 1."""
+    """The surface, and the number of the tree that is on top in each place, from 1. A conifer's skirt is 0."""
     surface, owner = np.zeros((COUNT, COUNT), np.float32), np.zeros((COUNT, COUNT), np.int32)
     fine, coarse = _noise(rng, 0.4), _noise(rng, 1.0)
     for number, (x, y, radius) in enumerate(_stems(name, kind, rng), 1):
@@ -90,7 +91,8 @@ def _crowns(name: str, kind: Kind, rng: np.random.Generator) -> tuple[np.ndarray
             depth = min(0.65 * top, radius * rng.uniform(0.5, 1.5))
             drop = depth * (1 - np.sqrt((1 - reach.clip(0, 1) ** rng.uniform(1.5, 2.6)).clip(0.03)))
         height = np.where(reach < 1, top - drop + kind.lumps * min(radius, 4) * lumps, 0)
-        owner[near] = np.where(height > surface[near], number, owner[near])
+        is_drawn = reach < (LIT_PART if is_conifer else 1)
+        owner[near] = np.where(height > surface[near], number * is_drawn, owner[near])
         surface[near] = np.maximum(surface[near], height)
     return surface, owner
 
@@ -132,6 +134,8 @@ def _as_measured(surface: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if rng.random() < 0.9:
         around = ndimage.median_filter(model, 3)
         model = np.where(model < around - rng.uniform(0.3, 2), around, model)
+    if cell == CELL and rng.random() < 0.25:  # some tools spread each point over the cells around it
+        model = ndimage.grey_closing(model, 3)
     if rng.random() < 0.2:  # image matching gives rounded surfaces
         model = ndimage.gaussian_filter(model, rng.uniform(0.3, 0.7) / cell)
     if rng.random() < 0.25:  # a published model may leave out low vegetation
@@ -147,7 +151,7 @@ def make_stand(seed: int) -> Sample:
     owner[other > surface] = 0
     boxes, areas = [], np.bincount(owner.ravel()) * STEP**2
     for number, part in enumerate(ndimage.find_objects(owner), 1):
-        if part and areas[number] > 1:
+        if part and areas[number] > 0.7:
             rows, cols = np.nonzero(owner[part] == number)
             # Without the tips of branches, which nobody would draw.
             (left, right), (top, bottom) = (np.percentile(at, [1, 99]) + np.array([0, 1]) for at in (cols, rows))

@@ -34,7 +34,7 @@ COMPACT = Schedule(900, 0.008, muon=True)
 HEIGHT_ON_STANDS, HEIGHT = Schedule(2000, 0.02, muon=True), Schedule(600, 0.008, muon=True)
 # These were chosen on the plots that fold-0 did not see. The offsets let one threshold serve all three networks.
 CALIBRATION, THRESHOLD = (1.8, 1.07), 0.45
-OFFSETS = {"head": 0.0, "compact": 0.3, "height": 0.45}
+OFFSETS = {"head": 0.0, "compact": 0.3, "height": 0.6}
 
 
 def fit(network: nn.Module, path: Path, loss: Callable[[], Loss], schedule: Schedule) -> None:

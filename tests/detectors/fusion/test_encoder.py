@@ -19,7 +19,7 @@ PUBLISHED = [[-0.2225, 0.015, 0.6621, -1.4026], [0.0684, 0.1126, 0.6885, -1.5812
 
 def test_our_encoder_gives_what_the_publishers_code_gives(encoder):
     image = torch.sin(torch.arange(3 * 56 * 84) * 0.37).view(1, 3, 56, 84)
-    tokens = load_encoder(encoder)(image)[0, ..., -384:]
+    tokens = load_encoder(encoder, taps=(12,))(image)[0]
     np.testing.assert_allclose(tokens[[0, 3], [1, 4], :4], PUBLISHED, atol=2e-3)
 
 

@@ -15,8 +15,8 @@ from crownflow.detectors.fusion.network import with_blue
 
 TOKEN = 16  # image pixels along a token's side
 WINDOW = 20  # tokens along a side of the windows within which they see each other
-WIDTH, HEADS, LAYERS, PATCH, POSITIONS = 384, 6, 12, 14, 37
-TAPS = (3, 6, 9, 12)  # the layers whose output is kept
+WIDTH, HEADS, PATCH, POSITIONS = 384, 6, 14, 37
+TAPS = (3, 6, 9)  # the layers whose output is kept; the last three of its twelve add only time
 FEATURES = WIDTH * len(TAPS)
 MEAN, SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
@@ -36,12 +36,13 @@ class Layer(nn.Module):
 
 
 class Encoder(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, taps: tuple[int, ...] = TAPS) -> None:
         super().__init__()
+        self.taps = taps
         self.patches = nn.Conv2d(3, WIDTH, PATCH, PATCH)
         self.summary = nn.Parameter(torch.zeros(1, 1, WIDTH))
         self.positions = nn.Parameter(torch.zeros(1, WIDTH, POSITIONS, POSITIONS))
-        self.layers = nn.ModuleList(Layer() for _ in range(LAYERS))
+        self.layers = nn.ModuleList(Layer() for _ in range(max(taps)))
         self._resized_positions: dict[tuple[int, int], torch.Tensor] = {}
 
     def _positions_for(self, rows: int, cols: int) -> torch.Tensor:
@@ -58,12 +59,12 @@ class Encoder(nn.Module):
         kept = []
         for number, layer in enumerate(self.layers, 1):
             x = layer(x)
-            if number in TAPS:
+            if number in self.taps:
                 kept.append(functional.layer_norm(x[:, 1:], [WIDTH]))
         return torch.cat(kept, 2).unflatten(1, (rows, cols))
 
 
-def load_encoder(path: Path) -> Encoder:
+def load_encoder(path: Path, taps: tuple[int, ...] = TAPS) -> Encoder:
     """From the publisher's model.safetensors. Each layer's scales are folded into the weights before them."""
     stored = load_file(path)
     positions = stored["embeddings.position_embeddings"]
@@ -73,7 +74,7 @@ def load_encoder(path: Path) -> Encoder:
     }
     for kind in ("weight", "bias"):
         state[f"patches.{kind}"] = stored[f"embeddings.patch_embeddings.projection.{kind}"]
-        for number in range(LAYERS):
+        for number in range(max(taps)):
             theirs, ours = f"encoder.layer.{number}", f"layers.{number}"
             parts = [stored[f"{theirs}.attention.attention.{part}.{kind}"] for part in ("query", "key", "value")]
             state[f"{ours}.qkv.{kind}"] = torch.cat(parts)
@@ -84,7 +85,7 @@ def load_encoder(path: Path) -> Encoder:
                 factor = factor[:, None] if kind == "weight" else factor
                 state[f"{ours}.{name}.{kind}"] = stored[f"{theirs}.{source}.{kind}"] * factor
     with torch.device("meta"):
-        encoder = Encoder()
+        encoder = Encoder(taps)
     encoder.load_state_dict(state, assign=True)
     return encoder.eval().requires_grad_(False)
 

@@ -80,6 +80,8 @@ class _Predictor:
 class _Single(_Predictor):
     BLOCK, MARGIN, SIZE_POWER = 768, 96, SIZE_POWER  # pixels; beyond the margin the network sees next to nothing
 
+    block = BLOCK
+
     @cached_property
     def extent(self) -> tuple[Grid, Grid]:
         return self.grids(STRIDE if self.is_plot else single.ALIGNMENT)  # a plot is found better without a margin
@@ -114,6 +116,11 @@ class _General(_Predictor):
         bounds = (wanted.pad(self.MARGIN).overlap(whole) or wanted).bounds
         grids = [Grid.covering(bounds, round(whole.pixel * TOKEN_PIXELS * scale, 6)) for scale in scales]
         return [map_tokens(networks, self.layers.colours, grid, whole=self.is_plot) for grid in grids]
+
+    @property
+    def block(self) -> int:
+        """Heights alone need little memory, and a larger block spends less on its margin."""
+        return self.BLOCK if self.layers.images(self.layers.grid.bounds) else 2 * self.BLOCK
 
     def _warn_if_untuned(self) -> None:
         used, other, quality = ("head", "compact", "fast") if self.settings.encoder else ("compact", "head", "best")
@@ -157,7 +164,7 @@ def detect(layers: Layers, settings: Fusion, model: Model) -> Trees:
     predictor = (_General if isinstance(model.estimator, Networks) else _Single)(layers, settings, model)
     (whole, wanted), threshold = predictor.extent, model.card.threshold_unless(settings.threshold)
     canopy, parts = CanopyMap(layers), []
-    for block in wanted.blocks(predictor.BLOCK):
+    for block in wanted.blocks(predictor.block):
         grid = block.pad(predictor.MARGIN).overlap(whole) or block
         if not (found := predictor.predict(grid)):
             continue
