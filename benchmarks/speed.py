@@ -8,6 +8,7 @@ The serial share and the speed on more cores come from a simulation: see replay.
 
 import argparse
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -20,6 +21,8 @@ from replay import replay, timed_jobs
 from crownflow.runtime.launch import workflow_folder
 from crownflow.usage import usage_by_stage
 
+PATCHES_A_KM2 = 692  # of 400 pixels of 0.1 m, with an overlap of 5%
+
 
 def decode_floor(survey: Path) -> float:
     """Seconds of CPU, or 0 for a survey without points."""
@@ -30,6 +33,21 @@ def decode_floor(survey: Path) -> float:
             for _ in reader.chunk_iterator(5_000_000):
                 pass
     return time.process_time() - start if paths else 0
+
+
+def stand_in_seconds(threads: int) -> float:
+    """For 1 km² by DeepForest's network: torchvision's RetinaNet-50, untrained, timed on a few patches."""
+    import torch
+    from torchvision.models.detection import retinanet_resnet50_fpn
+
+    torch.set_num_threads(threads)
+    network, times = retinanet_resnet50_fpn(weights_backbone=None, num_classes=1).eval(), []
+    with torch.inference_mode():
+        for _ in range(6):
+            start = time.perf_counter()
+            network([torch.rand(3, 400, 400)])
+            times.append(time.perf_counter() - start)
+    return statistics.median(times[1:]) * PATCHES_A_KM2
 
 
 def timed(command: list[str | Path]) -> tuple[float, float, str]:
@@ -51,6 +69,7 @@ def main() -> None:
     parser.add_argument("config", nargs="*")
     parser.add_argument("--cores", default="2")
     parser.add_argument("--no-floor", action="store_true")
+    parser.add_argument("--deepforest", type=float, metavar="KM2", help="also time its network for so large a survey")
     arguments = parser.parse_intermixed_args()
     if arguments.out.exists():
         parser.error(f"{arguments.out} exists, so not all jobs would run")
@@ -73,6 +92,9 @@ def main() -> None:
         print(f"Simulated on {cores} cores: {run.seconds:.1f} s, {all_cpu / run.seconds:.1f} times as fast as one")
     print(f"Serial share, with at most one job running on 24 cores: {simulated[24].alone / all_cpu:.1%}")
     print(f"Whole run: {wall:.1f} s" + (f"; decode floor: {floor:.1f} s; ratio: {wall / floor:.2f}" if floor else ""))
+    if arguments.deepforest:
+        peer = stand_in_seconds(int(arguments.cores)) * arguments.deepforest
+        print(f"A stand-in for DeepForest's network: {peer:.0f} s, which is {peer / wall:.1f} times as long")
 
 
 if __name__ == "__main__":

@@ -98,10 +98,10 @@ class Models:
         return [[round(degrees, 6) for degrees in box] for box in boxes]
 
     def _overlap_warnings(self, trained: np.ndarray, cause: str) -> list[str]:
-        from crownflow.survey.vectors.annotations import read_annotations
-
         if not self.plan.reference or not len(trained):
             return []
+        from crownflow.survey.vectors.annotations import read_annotations
+
         reference = mapped_file(self.plan, self.plan.reference)
         scored = Labels.of(read_annotations(reference.path, self.plan.survey.frame, reference.hints)).plots
         trained = shapely.buffer(trained, -1)
