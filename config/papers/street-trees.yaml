@@ -36,6 +36,7 @@ street:
   alignment_weight_by_roads: 3.5
   row_weight: 0
   cover_weight: 0
+  lane_weight: 0
   iterations: 1000
   alignment_from: 0.6
   temperature: 0.01

@@ -183,3 +183,20 @@ def test_a_damaged_extract_is_named(tmp_path):
     (tmp_path / "roads.osm.pbf").write_bytes(b"not an extract")
     with pytest.raises(SurveyError, match=r"roads\.osm\.pbf"):
         read_vector_header(tmp_path / "roads.osm.pbf", "roads")
+
+
+def test_without_roads_a_row_on_a_lawn_or_in_a_yard_goes_and_one_by_a_street_stays():
+    lawn_row, yard_row = ([(x, y, 4, 12) for x in np.arange(52.25, 150, 12)] for y in (85.25, 135.25))
+    layers = scene(ROW + lawn_row + yard_row)
+    x, y = layers.grid.xy(*np.indices(layers.grid.shape))
+    layers.arrays["green"] = ((y > 55) & (y < 110)).astype(np.uint8)
+    layers.arrays["buildings"] = ((y > 110) & (layers["chm"] == 0) & (abs((x - 40.25) % 12 - 6) < 3)).astype(np.uint8)
+    assert_finds(detect(layers, Street(lane_weight=0)), ROW + lawn_row + yard_row)
+    assert_finds(detect(layers, Street()), ROW)
+
+
+def test_low_plants_are_lawns_in_a_ready_canopy_model_only():
+    layers = scene(ROW)
+    layers.arrays["nhm"] = np.maximum(layers["chm"], 0.1)
+    assert_finds(detect(layers, Street()), ROW)
+    assert not len(detect(replace(layers, sources=[Source("chm.tif", "chm", "", FRAME.crs, AREA)]), Street()))

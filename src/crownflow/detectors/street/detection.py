@@ -7,6 +7,7 @@ import numpy as np
 from crownflow.detectors.common.crowns import local_maxima, smooth, top_heights
 from crownflow.detectors.street import process
 from crownflow.detectors.street.data import RADIUS_STEP, Evidence, best_discs, gather
+from crownflow.detectors.street.lanes import street_likeness
 from crownflow.detectors.street.settings import Street
 from crownflow.geometry.grid import Grid
 from crownflow.geometry.rows import link_rows
@@ -19,6 +20,7 @@ NOMINAL_HEIGHT = 10.0  # metres; stands in for vegetation that only the image sh
 STEM_REACH = 2.0  # metres from a treetop to the centre of its disc
 ROW_REACH = 30.0  # metres from a row at which a tree pays the whole `row_weight`
 COVER_REACH = 35.0  # metres; half the side of the square in which cover is measured
+LIKE_A_STREET = 0.65  # of `street_likeness`; a site pays below this, and above it is spared its other costs
 BLOCK = 4.0  # metres
 BIRTH_BIAS = 8.0  # a site's chance of a birth falls by e with each 1 / 8 of data energy
 
@@ -103,6 +105,9 @@ def _solve(layers: Layers, allowed: np.ndarray, evidence: Evidence, settings: St
         costs += settings.row_weight * _off_rows(discs, sites, grid, settings)
     if settings.cover_weight and not by_roads:
         costs += settings.cover_weight * _cover(allowed, sites, grid)
+    if settings.lane_weight and not by_roads:
+        costs += settings.lane_weight * (LIKE_A_STREET - street_likeness(layers, sites.row, sites.col))
+        costs = costs.clip(0)  # a gain would pay for a second disc on one crown
     weight = settings.alignment_weight_by_roads if by_roads else settings.alignment_weight
     energy = energy._replace(alignment_weight=float(weight))
     schedule = schedule._replace(first=switch, last=settings.iterations)
