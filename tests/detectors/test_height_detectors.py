@@ -9,6 +9,7 @@ from crownflow.detectors import maxima
 from crownflow.detectors.common.crowns import local_maxima, smooth, watershed
 from crownflow.detectors.maxima import Maxima
 from crownflow.detectors.registry import DETECTORS
+from crownflow.detectors.tophat import disc_of
 from crownflow.geometry.grid import Grid, regrid
 from crownflow.layers.store import Layers
 
@@ -108,3 +109,8 @@ def test_bumps_on_one_crown_join_its_highest(dip, count):
     assert len(trees) == count
     if count == 1:
         assert trees.height[0] == 21 and shapely.contains_xy(trees.polygons[0], *GRID.xy(50, 30))
+
+
+@pytest.mark.parametrize(("width", "pixel", "cells"), [(1.5, 0.3, 5), (1.5, 0.5, 3), (2.5, 0.5, 5), (1.5, 1, 3)])
+def test_the_top_hats_disc_is_as_wide_as_its_setting(width, pixel, cells):
+    assert disc_of(width, pixel).sum(axis=1).max() == cells

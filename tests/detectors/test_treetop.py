@@ -1,3 +1,4 @@
+import itertools
 import json
 import shutil
 from dataclasses import replace
@@ -11,7 +12,7 @@ from safetensors.torch import save_file
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from crownflow.detectors.treetop import inference
+from crownflow.detectors.treetop import inference, training
 from crownflow.detectors.treetop.decoding import probabilities, region_tops
 from crownflow.detectors.treetop.network import Architecture, build, load_network, start_from_imagenet
 from crownflow.detectors.treetop.pseudo_labels import draw_labels, rule_trees
@@ -164,6 +165,17 @@ def test_a_stored_model_goes_on_with_its_false_tops_and_with_labels(demo_layers,
     card = read_card(tmp_path, "treetop")
     assert set(card.history) == {"pseudo-labels", "re-learning 1", "labels"}
     assert card.architecture["network"] == "fcn" and card.labelled_ground == [(1, 2, 3, 4)]
+
+
+def test_the_held_back_loss_does_not_undo_a_round(pseudo, folder, tmp_path, monkeypatch):
+    losses = itertools.count()  # each check is worse than the one before
+    monkeypatch.setattr(training, "whole_loss", lambda *_: next(losses))
+    samples = [replace(pseudo, boxes=pseudo.boxes[::2], trust=pseudo.trust[::2], group=np.array(n)) for n in range(3)]
+    for rounds in (0, 1):
+        settings = Treetop(steps=2, rounds=rounds, min_height=15)
+        train_model(TreetopTrainer(TrainingSet(tmp_path / str(rounds), folder, samples), settings))
+    before, after = (load_network(tmp_path / rounds)[0].conv1.weight for rounds in "01")
+    assert not torch.equal(before, after)
 
 
 def test_without_infrared_it_reads_rgb_and_validates_on_held_back_ground(tmp_path):

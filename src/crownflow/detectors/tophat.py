@@ -11,7 +11,7 @@ from crownflow.settings import setting
 
 class Tophat(Crowns):
     disc: float = setting(
-        1.5, "m; diameter of the eroding disc (the paper: 5 pixels of 0.3 m)", gt=0, le=10, young=0.75
+        2.5, "m; width of the eroding disc, at least three cells (the paper: 1.5)", gt=0, le=10, young=1.25
     )
     min_rise: float = setting(0.1, "m; least height of a peak above its reconstruction", gt=0)
     suppression: float = setting(2.0, "m; of two tops nearer than this, the lower goes", ge=0, le=20, young=1.0)
@@ -24,13 +24,20 @@ def _highest_of_each(peaks: np.ndarray, regions: np.ndarray, surface: np.ndarray
     return peaks[np.sort(first)]
 
 
+def disc_of(width: float, pixel: float) -> np.ndarray:
+    """A round footprint: the odd number of cells across that comes nearest to `width`, and at least three."""
+    from skimage.morphology import disk
+
+    return disk(max(1, round((width / pixel - 1) / 2)))
+
+
 def find_tops(layers: Layers, surface: np.ndarray, settings: Tophat) -> np.ndarray:
     from scipy import ndimage
-    from skimage.morphology import disk, reconstruction
+    from skimage.morphology import reconstruction
 
     from crownflow.detectors.common.crowns import local_maxima, standing_apart
 
-    eroded = ndimage.grey_erosion(surface, footprint=disk(layers.grid.pixels(settings.disc / 2)))
+    eroded = ndimage.grey_erosion(surface, footprint=disc_of(settings.disc, layers.grid.pixel))
     rise = surface - reconstruction(eroded, surface)
     regions, _ = ndimage.label(rise >= settings.min_rise, np.ones((3, 3)))
     tops = _highest_of_each(local_maxima(surface, regions > 0, 1.5, 0.0), regions, surface)

@@ -15,7 +15,9 @@ class Treetop(Learned):
     threshold: float | None = setting(None, "lowest probability of a treetop pixel; null: 0.5", "inference", ge=0, le=1)
     min_height: float = setting(3.0, "m; lowest tree", "labelling training inference", ge=0, young=0.5)
     teacher: Literal["tophat", "maxima"] = setting("tophat", "draws the pseudo-labels: tophat or maxima", "labelling")
-    disc: float = setting(1.5, "m; diameter of the eroding disc of `tophat`", "labelling", gt=0, le=10, young=0.9)
+    disc: float = setting(
+        2.5, "m; width of the eroding disc of `tophat` (the paper: 1.5)", "labelling", gt=0, le=10, young=1.25
+    )
     window: float = setting(2.1, "m; diameter of the fixed window of `maxima`", "labelling", gt=0, le=20, young=1.2)
     drop_branches: bool = setting(True, "the teacher drops specks and single branches (the paper: false)", "labelling")
     suppression: float = setting(

@@ -1,5 +1,6 @@
 """Fitting the treetop network: to pseudo-labels, to its own false tops, and then to people's labels."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -26,7 +27,7 @@ from crownflow.training.networks.loop import Schedule, train
 from crownflow.training.networks.weights import save_model
 from crownflow.training.samples import CHANNELS, Sample
 from crownflow.training.splitting import Split, count_supervised, count_trees, split_by_plot
-from crownflow.training.stages import PSEUDO, Stage, Trainer
+from crownflow.training.stages import PSEUDO, TITLES, Stage, Trainer
 from crownflow.training.training_set import TrainingSet
 
 MIRRORED = Variation(zoom=1, colour=0, height=0, drop=0)
@@ -87,12 +88,9 @@ class TreetopTrainer(Trainer):
         split = split_by_plot(usable, self.settings.held_back, self.training_set.seed)
         return split if count_trees(split.training) else Split(usable, [])
 
-    def _train(self, name: str, split: Split, hard: Sequence[Sample] = ()) -> History:
-        settings, pixels = self.settings, count_supervised(split.training)
-        scale, self.fresh = 1 if self.fresh else LATER_STAGES, False
-        needed = np.clip(PASSES * pixels / (settings.batch * settings.patch**2), MIN_STEPS, MAX_STEPS)
-        steps = settings.steps or int(needed * scale)
-        pools = [Pool(split.training, PATCHES_A_PIXEL * pixels, MIRRORED)]
+    def _train(self, name: str, split: Split, steps: int, rate: float, hard: Sequence[Sample] = ()) -> History:
+        settings = self.settings
+        pools = [Pool(split.training, PATCHES_A_PIXEL * count_supervised(split.training), MIRRORED)]
         if hard:
             pools.append(Pool(hard, len(hard), MIRRORED))
 
@@ -102,19 +100,24 @@ class TreetopTrainer(Trainer):
         return train(
             self.network,
             patch_loss(pools, settings),
-            Schedule(steps, settings.rate * scale, self.training_set.seed, weight_decay=0),
+            Schedule(steps, rate, self.training_set.seed, weight_decay=0),
             validate=score if split.validation else None,
             checkpoint=self.training_set.checkpoint(name),
             report=self.training_set.report,
         )
 
     def fit(self, stage: Stage, split: Split, card: ModelCard) -> tuple[ModelCard, History]:
-        return card, self._train(stage, split)
+        settings, pixels = self.settings, count_supervised(split.training)
+        scale, self.fresh = 1 if self.fresh else LATER_STAGES, False
+        needed = np.clip(PASSES * pixels / (settings.batch * settings.patch**2), MIN_STEPS, MAX_STEPS)
+        return card, self._train(stage, split, settings.steps or int(needed * scale), settings.rate * scale)
 
     def refine(self, stage: Stage, split: Split, card: ModelCard) -> ModelCard:
         """Re-learning from the network's own false tops."""
         if stage != PSEUDO:
             return card
+        # A round is short and never stops early. The held-back loss is already at its lowest, and would undo it.
+        split, steps = Split(split.training, []), math.ceil(LATER_STAGES * card.history[TITLES[PSEUDO]][-1]["step"])
         hard: list[Sample] = []
         for number in range(1, self.settings.rounds + 1):
             rng = np.random.default_rng([self.training_set.seed, number])
@@ -124,9 +127,11 @@ class TreetopTrainer(Trainer):
             if not found:
                 break
             hard += found
-            history = {f"re-learning {number}": self._train(f"round-{number}", split, hard)}
+            history = self._train(f"round-{number}", split, steps, LATER_STAGES * self.settings.rate, hard)
             origin = f"{false_tops:,} of its own false tops"
-            card = card.changed(origin=[*card.origin, origin], history=card.history | history)
+            card = card.changed(
+                origin=[*card.origin, origin], history=card.history | {f"re-learning {number}": history}
+            )
         return card
 
     def save(self, folder: Path, card: ModelCard) -> None:
