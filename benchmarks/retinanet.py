@@ -1,112 +1,132 @@
-"""The four-way comparison of Weinstein et al. on teak: LiDAR alone, self-supervised, labels alone, and both.
+"""The comparison of Weinstein et al. on conifers and on oak savanna: self-supervised, labels alone, and both.
 
-Every third plot is held out: no network sees its image, its LiDAR or its labels before it is scored. The networks
-predict from RGB alone. They are ResNet-18s, whose ImageNet weights --weights provides as retinanet.weights does.
-Training takes about ten minutes on one core; finished models are reused.
+One network is pretrained on every survey that has height and RGB. Each forest's networks then learn from the labels of
+one set of plots, and are scored on another set, from RGB alone. Finished models are reused. Name parts to run only
+those: teak, sjer, or paper, which runs config/papers/retinanet.yaml on teak with a short training.
 """
 
 import sys
 import time
-from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+from sites import Site, paper
 from surveys import parser, run
 
-from crownflow.detectors import silva
+from crownflow.config.loading import load_config
 from crownflow.detectors.retinanet import inference, pseudo_labels, training
 from crownflow.detectors.retinanet.settings import Retinanet
-from crownflow.detectors.silva import Silva
 from crownflow.evaluation.ranking import ranked_scores
 from crownflow.evaluation.rules import PlotMatch, match_boxes
-from crownflow.geometry.grid import Bounds
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.runtime.job import keep_freed_memory
-from crownflow.survey.vectors.annotations import read_annotations
+from crownflow.survey.catalogue import open_survey
+from crownflow.survey.vectors.annotations import Annotations, read_annotations
 from crownflow.training.labels import Labels, cut_sample
-from crownflow.training.model_card import has_model
+from crownflow.training.model_card import has_model, read_card
 from crownflow.training.samples import Sample
+from crownflow.training.splitting import count_trees
 from crownflow.training.stages import train_model
 from crownflow.training.training_set import TrainingSet
 
-PIXEL, SHIFT = 0.2, (0.0, 0.0)  # as the workflow chooses them for this survey
-PAPER_THRESHOLD = 0.15
+PIXEL, STILL = 0.2, (0.0, 0.0)
+PRETRAINING = ("teak", "osbs", "mlbs", "osbs-2019", "bart-pair", "lidarhd", "flair")
+MOST_AREA = 15_000  # m² of one survey, or flair, whose heights are the coarsest, would outweigh all the others
+FORESTS = {"teak": ("teak", "teak-rgb"), "sjer": ("sjer-rgb", "sjer")}  # the plots to learn from, and to score on
+SHORT = {"pretrain_steps": 60, "steps": 100, "crop": 128, "batch": 4}  # of the paper's network
 arguments = parser(__doc__)
-arguments.add_argument("--weights", help="download, or a folder; otherwise the Hugging Face cache")
+arguments.add_argument("parts", nargs="*", default=[*FORESTS, "paper"])
+arguments.add_argument("--pretrain-steps", type=int, default=400)
+arguments.add_argument("--steps", type=int, default=150, help="on labels")
 OPTIONS = arguments.parse_args()
-SETTINGS = Retinanet(backbone="resnet18", weights=OPTIONS.weights, pretrain_steps=250, steps=400)
-RUN = run(OPTIONS.data / "teak", OPTIONS.work / "runs" / "teak-layers", "masks", cores=1, detector="silva")
-TRUTH = read_annotations(OPTIONS.data / "teak" / "reference.gpkg", RUN.plan.survey.frame)
-PLOTS = np.arange(len(TRUTH.plots))
-HELD, TRAINING = PLOTS[PLOTS % 3 == 0], PLOTS[PLOTS % 3 != 0]
+SETTINGS = Retinanet(weights="download", pretrain_steps=OPTIONS.pretrain_steps, steps=OPTIONS.steps)
 
 
-def layers_of(plot: int) -> Layers:
-    return next(layers for tile, layers in RUN.tiles if tile.core.holds(*Bounds(*TRUTH.plots[plot].bounds).centre))
+@cache
+def labelled_plots(name: str) -> tuple[Annotations, list[Layers]]:
+    """The reference, and the imagery of each of its plots."""
+    survey = open_survey(load_config({"data": OPTIONS.data / name}))
+    truth = read_annotations(OPTIONS.data / name / "reference.gpkg", survey.frame)
+    images, plots = survey.of("imagery"), [Bounds(*plot.bounds) for plot in truth.plots]
+    return truth, [Layers(Grid.covering(plot, 0.5), sources=images, frame=survey.frame, core=plot) for plot in plots]
 
 
-def sample(plot: int, *, pseudo: bool) -> Sample:
-    layers, window = layers_of(plot), Bounds(*TRUTH.plots[plot].bounds)
-    labels = pseudo_labels.draw_labels(layers, window, SETTINGS, SHIFT) if pseudo else Labels.of(TRUTH)
-    return cut_sample(layers, window, labels, PIXEL, SHIFT, plot)
+def labelled_samples(name: str) -> list[Sample]:
+    truth, plots = labelled_plots(name)
+    return [cut_sample(plot, plot.core, Labels.of(truth), PIXEL, STILL, number) for number, plot in enumerate(plots)]
 
 
-def trained(name: str, start: Path | None = None, *, pseudo: bool = False) -> Path:
+def pseudo_samples(name: str) -> list[Sample]:
+    site, samples, area = Site.of(OPTIONS.data / name, OPTIONS.work), [], 0.0
+    for index in np.random.default_rng(0).permutation(len(site.windows)):
+        layers, window, _ = site.windows[index]
+        labels = pseudo_labels.draw_labels(layers, window, SETTINGS, site.shift)
+        if area < MOST_AREA and (sample := cut_sample(layers, window, labels, PIXEL, site.shift)):
+            samples += (seen := training.in_colour([sample]))
+            area += window.area * len(seen)
+    print(f"{name}: {count_trees(samples)} pseudo-labels on {area / 1e4:.1f} ha", file=sys.stderr)
+    return samples
+
+
+def trained(name: str, start: Path | None = None, labels: str | None = None) -> Path:
+    """On the reference of the survey that `labels` names, or else on the pseudo-labels of all surveys."""
     folder = OPTIONS.work / "models" / f"retinanet-{name}"
     if not has_model(folder, "retinanet"):
         folder.mkdir(parents=True, exist_ok=True)
-        samples, began = [sample(plot, pseudo=pseudo) for plot in TRAINING], time.process_time()
+        pseudo = [] if labels else [sample for survey in PRETRAINING for sample in pseudo_samples(survey)]
+        labelled, began = labelled_samples(labels) if labels else [], time.process_time()
         training_set = TrainingSet(
-            folder,
-            start,
-            pseudo=samples if pseudo else [],
-            labelled=[] if pseudo else samples,
-            checkpoints=folder,
-            report=lambda line: print(line, file=sys.stderr),
+            folder, start, pseudo, labelled, checkpoints=folder, report=lambda line: print(line, file=sys.stderr)
         )
         train_model(training.RetinanetTrainer(training_set, SETTINGS))
         print(f"{name}: {time.process_time() - began:.0f} s of CPU time", file=sys.stderr)
     return folder
 
 
-def matched(trees: Trees, min_iou: float) -> list[PlotMatch]:
-    members = [TRUTH.plot_members()[plot] for plot in HELD]
-    found, reference = trees.boxes, TRUTH.trees.bounds.to_numpy()
-    return match_boxes(found, reference, TRUTH.plots[HELD], members, min_iou)
+def matched(trees: Trees, truth: Annotations, min_iou: float) -> list[PlotMatch]:
+    return match_boxes(trees.boxes, truth.trees.bounds.to_numpy(), truth.plots, truth.plot_members(), min_iou)
 
 
-def rates(trees: Trees, min_iou: float = 0.4) -> tuple[float, float, float]:
-    hits, found, truth = np.sum(
-        [(len(m.hits.found), len(m.found), len(m.reference)) for m in matched(trees, min_iou)], 0
+def rates(trees: Trees, truth: Annotations) -> tuple[float, float, float]:
+    counts = [(len(match.hits.found), len(match.found), len(match.reference)) for match in matched(trees, truth, 0.4)]
+    hits, found, known = np.sum(counts, axis=0)
+    return hits / max(found, 1), hits / known, 2 * hits / (found + known)
+
+
+def score(label: str, folder: Path, name: str, settings: Retinanet = SETTINGS) -> None:
+    """The paper's mAP keeps as many boxes in each plot as it has crowns, the surest first."""
+    (truth, plots), card = labelled_plots(name), read_card(folder, "retinanet")
+    model = inference.load_model(folder, card.pixels_m[0], STILL)
+    by_plot = [inference.detect(plot, settings.model_copy(update={"threshold": 0}), model) for plot in plots]
+    top_k = Trees.join(
+        [trees[np.argsort(-trees.score)[: len(crowns)]] for trees, crowns in zip(by_plot, truth.plot_members())]
     )
-    return hits / max(found, 1), hits / truth, 2 * hits / (found + truth)
+    average, _ = ranked_scores(matched(top_k, truth, 0.5), top_k.score)
+    ranked, threshold = Trees.join(by_plot), card.threshold_unless(settings.threshold)
+    own, by_paper = (rates(ranked[ranked.score >= level], truth) for level in (threshold, 0.15))
+    print(f"| {name} | {label} |", " | ".join(f"{v:.2f}" for v in (average, *own, threshold, by_paper[2])), flush=True)
 
 
-def show(label: str, *figures: float | None) -> None:
-    print(f"| {label} | {' | '.join('–' if value is None else f'{value:.2f}' for value in figures)} |", flush=True)
+def compare(forest: str) -> None:
+    labels, scored = FORESTS[forest]
+    pretrained = trained(f"pretrained-{OPTIONS.pretrain_steps}")
+    score("Self-supervised", pretrained, scored)
+    score("Labels alone", trained(f"{forest}-{OPTIONS.steps}", labels=labels), scored)
+    score("Both", trained(f"{forest}-{OPTIONS.pretrain_steps}-{OPTIONS.steps}", pretrained, labels), scored)
 
 
-def score(label: str, folder: Path, **changes: object) -> None:
-    model = inference.load_model(folder, PIXEL, SHIFT)
-    settings = SETTINGS.model_copy(update={"threshold": 0} | changes)
-    images = (replace(layers_of(plot), arrays={}, files={}) for plot in HELD)
-    ranked = Trees.join([inference.detect(layers, settings, model) for layers in images])
-    trees, by_paper = (ranked[ranked.score >= level] for level in (model.card.threshold, PAPER_THRESHOLD))
-    average, _ = ranked_scores(matched(ranked, 0.5), ranked.score)
-    show(label, average, rates(trees, 0.5)[2], *rates(trees), model.card.threshold, rates(by_paper)[2])
+def as_published() -> None:
+    labels, scored = FORESTS["teak"]
+    survey, settings = OPTIONS.data / labels, paper("retinanet", retinanet=SHORT)
+    done = run(survey, OPTIONS.work / "retinanet-paper", cores=1, labels=str(survey / "reference.gpkg"), **settings)
+    score("The paper's file, both", done.results / "model", scored, Retinanet(**settings["retinanet"]))
 
 
 if __name__ == "__main__":
     keep_freed_memory()
-    pretrained = trained("self-supervised", pseudo=True)
-    both, alone = trained("both", pretrained), trained("labels")
-    print(f"{len(HELD)} held-out plots with {sum(len(TRUTH.plot_members()[plot]) for plot in HELD)} crowns\n")
-    print("| Trained on | AP, IoU 0.5 | F1, IoU 0.5 | Precision | Recall | F1 | Threshold | F1 at threshold 0.15 |")
-    print("|---" * 8 + "|")
-    by_lidar = Trees.join([silva.detect(layers_of(plot), Silva()) for plot in HELD])
-    show("LiDAR alone (`silva`)", None, rates(by_lidar, 0.5)[2], *rates(by_lidar), None, None)
-    score("Self-supervised", pretrained)
-    score("Labels alone", alone)
-    score("Both", both)
-    score("Both, `voting: false`", both, voting=False)
+    print("| Scored on | Trained on | Top-k mAP | Precision | Recall | F1 | Threshold | F1 at threshold 0.15")
+    for part in OPTIONS.parts:
+        as_published() if part == "paper" else compare(part)

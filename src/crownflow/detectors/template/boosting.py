@@ -1,4 +1,7 @@
-"""Discrete AdaBoost on stumps."""
+"""Discrete AdaBoost on stumps.
+
+scikit-learn's takes over 20 times as long, five minutes for one classifier (benchmarks/template_libraries.py).
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

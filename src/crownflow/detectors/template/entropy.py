@@ -1,4 +1,7 @@
-"""The entropy in a window around each pixel. Beyond the edge, the edge's values go on."""
+"""The entropy in a window around each pixel. Beyond the edge, the edge's values go on.
+
+scikit-image's takes 20 times as long, which slows detection by over a quarter (benchmarks/template_libraries.py).
+"""
 
 import numpy as np
 

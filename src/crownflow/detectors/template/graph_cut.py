@@ -1,4 +1,8 @@
-"""The exact minimum of the paper's energy on a 4-connected grid, by push-relabel."""
+"""The exact minimum of the paper's energy on a 4-connected grid, by push-relabel.
+
+SciPy's maximum_flow gives the same cut in 13 times as long, which slows detection by a fifth
+(benchmarks/template_libraries.py).
+"""
 
 import numpy as np
 
