@@ -74,6 +74,7 @@ nav:
   - Measurements:
       - Accuracy: accuracy.md
       - Speed: speed.md
+      - The five papers: papers.md
       - Data sets: datasets.md
       - Remake the figures: benchmarks.md
   - Development:
