@@ -1,8 +1,8 @@
 """The comparison of Weinstein et al. on conifers and on oak savanna: self-supervised, labels alone, and both.
 
 One network is pretrained on every survey that has height and RGB. Each forest's networks then learn from the labels of
-one set of plots, and are scored on another set, from RGB alone. Finished models are reused. Name parts to run only
-those: teak, sjer, or paper, which runs config/papers/retinanet.yaml on teak with a short training.
+one set of plots, and are scored on another set, from RGB alone. Finished models are reused. Name teak or sjer to run
+only that forest.
 """
 
 import sys
@@ -11,8 +11,8 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from sites import Site, paper
-from surveys import parser, run
+from sites import Site
+from surveys import parser
 
 from crownflow.config.loading import load_config
 from crownflow.detectors.retinanet import inference, pseudo_labels, training
@@ -36,11 +36,10 @@ PIXEL, STILL = 0.2, (0.0, 0.0)
 PRETRAINING = ("teak", "osbs", "mlbs", "osbs-2019", "bart-pair", "lidarhd", "flair")
 MOST_AREA = 15_000  # m² of one survey, or flair, whose heights are the coarsest, would outweigh all the others
 FORESTS = {"teak": ("teak", "teak-rgb"), "sjer": ("sjer-rgb", "sjer")}  # the plots to learn from, and to score on
-SHORT = {"pretrain_steps": 60, "steps": 100, "crop": 128, "batch": 4}  # of the paper's network
 arguments = parser(__doc__)
-arguments.add_argument("parts", nargs="*", default=[*FORESTS, "paper"])
+arguments.add_argument("parts", nargs="*", default=list(FORESTS))
 arguments.add_argument("--pretrain-steps", type=int, default=400)
-arguments.add_argument("--steps", type=int, default=150, help="on labels")
+arguments.add_argument("--steps", type=int, default=60, help="on labels")
 OPTIONS = arguments.parse_args()
 SETTINGS = Retinanet(weights="download", pretrain_steps=OPTIONS.pretrain_steps, steps=OPTIONS.steps)
 
@@ -96,16 +95,16 @@ def rates(trees: Trees, truth: Annotations) -> tuple[float, float, float]:
     return hits / max(found, 1), hits / known, 2 * hits / (found + known)
 
 
-def score(label: str, folder: Path, name: str, settings: Retinanet = SETTINGS) -> None:
+def score(label: str, folder: Path, name: str) -> None:
     """The paper's mAP keeps as many boxes in each plot as it has crowns, the surest first."""
     (truth, plots), card = labelled_plots(name), read_card(folder, "retinanet")
     model = inference.load_model(folder, card.pixels_m[0], STILL)
-    by_plot = [inference.detect(plot, settings.model_copy(update={"threshold": 0}), model) for plot in plots]
+    by_plot = [inference.detect(plot, SETTINGS.model_copy(update={"threshold": 0}), model) for plot in plots]
     top_k = Trees.join(
         [trees[np.argsort(-trees.score)[: len(crowns)]] for trees, crowns in zip(by_plot, truth.plot_members())]
     )
     average, _ = ranked_scores(matched(top_k, truth, 0.5), top_k.score)
-    ranked, threshold = Trees.join(by_plot), card.threshold_unless(settings.threshold)
+    ranked, threshold = Trees.join(by_plot), card.threshold
     own, by_paper = (rates(ranked[ranked.score >= level], truth) for level in (threshold, 0.15))
     print(f"| {name} | {label} |", " | ".join(f"{v:.2f}" for v in (average, *own, threshold, by_paper[2])), flush=True)
 
@@ -118,15 +117,8 @@ def compare(forest: str) -> None:
     score("Both", trained(f"{forest}-{OPTIONS.pretrain_steps}-{OPTIONS.steps}", pretrained, labels), scored)
 
 
-def as_published() -> None:
-    labels, scored = FORESTS["teak"]
-    survey, settings = OPTIONS.data / labels, paper("retinanet", retinanet=SHORT)
-    done = run(survey, OPTIONS.work / "retinanet-paper", cores=1, labels=str(survey / "reference.gpkg"), **settings)
-    score("The paper's file, both", done.results / "model", scored, Retinanet(**settings["retinanet"]))
-
-
 if __name__ == "__main__":
     keep_freed_memory()
     print("| Scored on | Trained on | Top-k mAP | Precision | Recall | F1 | Threshold | F1 at threshold 0.15")
     for part in OPTIONS.parts:
-        as_published() if part == "paper" else compare(part)
+        compare(part)

@@ -94,7 +94,7 @@ tophat: # top-hat by reconstruction
   min_area: 2.5 # m²; smallest crown
   min_width: 0.13 # narrowest crown, as a share of its height
   widest_branch: 3.25 # m; a wider crown is a tree, however narrow for its height
-  disc: 1.5 # m; diameter of the eroding disc (the paper: 5 pixels of 0.3 m)
+  disc: 2.5 # m; width of the eroding disc, at least three cells (the paper: 1.5)
   min_rise: 0.1 # m; least height of a peak above its reconstruction
   suppression: 2.0 # m; of two tops nearer than this, the lower goes
 
@@ -129,7 +129,7 @@ street: # street trees by a marked point process
   road_classes: ["primary", "secondary", "tertiary", "residential", "service"] # OSM classes that count as roads; []: all
   roads: "auto" # look only near roads; auto: if the survey has any
   use_angle: true # a street tree is in line with two neighbours
-  use_height: true # a street tree is as tall as those two
+  use_height: false # a street tree is as tall as those two (the paper: true)
   data_term: "height" # what a disc must stand out in (the paper: mask)
   min_height: 2.0 # m; lowest tree (the paper: 5)
   min_radius: 1.5 # m; of a crown (the paper: 2)
@@ -143,8 +143,9 @@ street: # street trees by a marked point process
   overlap_weight: 0.5 # beta (the paper: 1)
   alignment_weight: 1.5 # gamma, without roads (the paper: 3.5)
   alignment_weight_by_roads: 0.2 # gamma, with roads (the paper: 3.5)
-  row_weight: 0.3 # without roads: the energy of standing far from any row (the paper: 0)
-  cover_weight: 0.3 # without roads: the energy of standing in a closed wood (the paper: 0)
+  row_weight: 0.5 # without roads: the energy of standing far from any row (the paper: 0)
+  cover_weight: 0.0 # without roads: the energy of standing in a closed wood (the paper: 0)
+  lane_weight: 2.0 # without roads: the energy of standing by no paved strip (the paper: 0)
   iterations: 1000 # of births and deaths
   alignment_from: 0.6 # share of the iterations that pass before alignment counts
   temperature: 0.01 # at the start
@@ -168,7 +169,7 @@ treetop: # treetops from height and imagery, learned from a height rule
   threshold: null # lowest probability of a treetop pixel; null: 0.5
   min_height: 3.0 # m; lowest tree
   teacher: "tophat" # draws the pseudo-labels: tophat or maxima
-  disc: 1.5 # m; diameter of the eroding disc of `tophat`
+  disc: 2.5 # m; width of the eroding disc of `tophat` (the paper: 1.5)
   window: 2.1 # m; diameter of the fixed window of `maxima`
   drop_branches: true # the teacher drops specks and single branches (the paper: false)
   suppression: 2.0 # m; of two tops nearer than this, the lower goes
