@@ -83,3 +83,14 @@ def test_returns_alone_take_the_roofs_out_of_the_canopy(small_demo, tmp_path):
     tree = surfaces.tree[rows, cols] >= 0
     assert canopy[(surfaces.building[rows, cols] >= 0) & ~tree].mean() < 0.1
     assert canopy[tree & (heights["nhm"] > 3)].mean() > 0.97
+
+
+@pytest.mark.parametrize(("roof_class", "is_canopy"), [(6, True), (5, False)])
+def test_a_flat_solid_crown_stays_where_the_classes_tell_it_from_roofs(roof_class, is_canopy):
+    grid, crown, roof = Grid(0, 0, 80, 40, 0.5), np.s_[10:30, 10:30], np.s_[10:30, 50:70]
+    nhm, top_class = np.zeros(grid.shape, np.float32), np.full(grid.shape, 2, np.uint8)
+    nhm[crown], nhm[roof], top_class[crown], top_class[roof] = 8, 8, 5, roof_class
+    returns = {"count": np.full(grid.shape, 3, np.uint8), "split": np.zeros(grid.shape, np.uint8)}
+    chm = mask_layers(Layers(grid, {"nhm": nhm, "top_class": top_class} | returns), {}, load_config({}).masks)["chm"]
+    assert not chm[roof].any()
+    assert chm[crown].any() == chm[crown].all() == is_canopy
