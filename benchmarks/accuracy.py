@@ -46,6 +46,8 @@ class Bench:
 
     def results(self, survey: Path, *targets: str, **settings: object) -> Path:
         folder = self.work / "runs" / survey.name
+        if survey.name.endswith("-lidar"):  # a fold without the imagery, which gave some clouds their CRS
+            settings["crs"] = plots_of(survey).crs.to_string()
         return run(survey, folder, "inventory", *targets, cores=self.cores, quality=self.quality, **settings).results
 
     def scored(
