@@ -5,9 +5,7 @@ from crownflow.settings import Switch, Text, setting
 
 
 class Fusion(Learned):
-    adapt: Switch = setting(
-        "auto", "adapt the starting weights on pseudo-labels first; auto is off, as it does not pay"
-    )
+    adapt: Switch = setting("auto", "adapt the starting weights on pseudo-labels first; auto is off")
     adapt_steps: int = setting(200, "of that adaptation", ge=1, le=1_000_000)
     scratch_steps: int = setting(600, "of training without shipped weights", ge=1, le=1_000_000)
     pixel: float | None = setting(
