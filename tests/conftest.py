@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -7,7 +8,9 @@ import pytest
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # test files run side by side
 # Runs that want the encoder find none, and go on with quality=fast. The fixture `encoder` gives the real one.
+# Workers inherit the changed variables, so the first process hands down the real ones.
 HUB = {name: os.environ.get(name) for name in ("HF_HUB_OFFLINE", "HF_HUB_CACHE")}
+HUB = json.loads(os.environ.setdefault("CROWNFLOW_TEST_HUB", json.dumps(HUB)))
 os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(Path(__file__).parent / "no-such-folder")}
 
 

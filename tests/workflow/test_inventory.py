@@ -112,10 +112,10 @@ def test_zones_and_the_report_add_up(results):
     assert read_metrics(results)["true_count"]["estimate"] == pytest.approx(len(SCENE.trees), rel=0.1)
 
 
-def test_a_stored_calibration_gives_the_same_stems_and_reruns_no_layers(results, small_demo, tmp_path):
+def test_a_stored_calibration_gives_the_same_stems_and_reruns_no_layers(results, tmp_path):
     shutil.copytree(results, again := tmp_path / "again")
     shutil.copytree(results / "model", tmp_path / "model")
-    ran = run(small_demo, again, "--model", tmp_path / "model", *QUICK, "--until", "inventory")
+    ran = run(results / "demo-survey", again, "--model", tmp_path / "model", *QUICK, "--until", "inventory")
     assert "stems_copy" in ran and "height" not in ran
     before, after = read_trees(results), read_trees(again)
     assert after.dbh_cm[~before.in_register].tolist() == before.dbh_cm[~before.in_register].tolist()

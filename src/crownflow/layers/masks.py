@@ -12,7 +12,7 @@ from crownflow.warning import warn
 
 EAVES = 1.0  # metres by which roofs reach past their footprints and their classified points
 MIN_CLASSED = 200.0  # m² of a class, from which its pulses tell whether it is what it claims
-VEGETATION_CLASSES = (3, 4, 5)
+TREE_CLASS, ROOF_REACH = 5, 3.0  # high vegetation; and the metres from a roof within which that may be part of it
 DECK_GAP = 2.5  # metres; half the widest gap that a vehicle leaves in a bridge's deck
 
 
@@ -82,7 +82,7 @@ def _not_trees(layers: Layers, made: dict[str, np.ndarray], settings: Masks, rea
         solid = roofs.solid_planes(layers["nhm"], share, grid, settings.min_height)
         if classed.any() and (layers["top_class"] == BUILDING_CLASS).any():
             # Only then has anyone told roofs from crowns, some of which stop every pulse too.
-            solid &= ~np.isin(layers["top_class"], VEGETATION_CLASSES)
+            solid &= (layers["top_class"] != TREE_CLASS) | roofs.near(classed, grid.pixels(ROOF_REACH))
         built |= solid
     if settings.roof_returns and "top_class" in layers:
         built |= _planes_without_returns(layers, settings)
