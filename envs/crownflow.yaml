@@ -19,6 +19,7 @@ dependencies:
       - openpyxl>=3.1
       - pandas>=2.2.2
       - pillow>=10
+      - psutil>=5.9
       - pyarrow>=16
       - pydantic>=2.11
       - pyogrio>=0.10

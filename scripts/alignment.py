@@ -1,3 +1,7 @@
+from crownflow.runtime.warm_start import hand_over
+
+hand_over()
+
 from crownflow.files import write_json
 from crownflow.geometry.alignment import PIXEL, survey_shift
 from crownflow.geometry.grid import Grid

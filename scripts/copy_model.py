@@ -1,3 +1,7 @@
+from crownflow.runtime.warm_start import hand_over
+
+hand_over()
+
 import shutil
 from pathlib import Path
 

@@ -1,3 +1,7 @@
+from crownflow.runtime.warm_start import hand_over
+
+hand_over("tables")
+
 from pathlib import Path
 
 from crownflow.inventory.writing import write_inventory

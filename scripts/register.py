@@ -1,6 +1,6 @@
 from crownflow.runtime.warm_start import hand_over
 
-hand_over()  # the imports below take longer than the work, so a process that has them loaded runs this job if it can
+hand_over()
 
 import numpy as np
 

@@ -1,3 +1,7 @@
+from crownflow.runtime.warm_start import hand_over
+
+hand_over("tables")
+
 import math
 from pathlib import Path
 from typing import Any

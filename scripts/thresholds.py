@@ -1,3 +1,7 @@
+from crownflow.runtime.warm_start import hand_over
+
+hand_over()
+
 from crownflow.files import write_json
 from crownflow.layers.indices import THRESHOLDS_VERSION, fit_thresholds
 from crownflow.runtime.job import Job, run_job

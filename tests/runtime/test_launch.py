@@ -1,5 +1,9 @@
 """Runs from wherever users happen to be."""
 
+import sys
+import time
+
+import psutil
 from running import crownflow, linked_environment, read_trees
 
 from crownflow import find_trees
@@ -27,4 +31,18 @@ def test_the_path_of_the_environment_may_hold_spaces(small_demo, tmp_path):
     crownflow(
         "run", small_demo / "lidar" / "demo_ne.laz", "--results", tmp_path / "out", "--filter", "off", python=python
     )
+    assert len(read_trees(tmp_path / "out")) > 3
+
+
+def test_a_run_that_is_told_to_end_leaves_no_process_and_can_go_on(small_demo, tmp_path):
+    arguments = ["run", small_demo / "lidar" / "demo_ne.laz", "--results", tmp_path / "out", "--filter", "off"]
+    with psutil.Popen([sys.executable, "-m", "crownflow.cli", *arguments]) as run:
+        while run.poll() is None and not list(tmp_path.glob("out/logs/*/*.log")):
+            time.sleep(0.05)
+        family = run.children(recursive=True)
+        run.terminate()
+        assert run.wait() != 0
+    _, left = psutil.wait_procs(family, timeout=2)
+    assert family and not [process for process in left if process.status() != psutil.STATUS_ZOMBIE]
+    crownflow(*arguments)
     assert len(read_trees(tmp_path / "out")) > 3

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from crownflow.kernels import kernel
+
 if TYPE_CHECKING:
     from crownflow.survey.lidar.points import Points
 
@@ -34,35 +36,57 @@ def combine(planes: np.ndarray, others: np.ndarray) -> None:
         function(plane, values, out=plane)
 
 
+@kernel()
+def _steps(values: np.ndarray, scale: float) -> np.ndarray:
+    """The nudge keeps a point that lies on a cell's edge in one cell, whatever offset its file uses."""
+    return np.floor(values * scale + PLACES * 1e-6).astype(np.int32)
+
+
+@kernel()
+def _bin(
+    planes: np.ndarray,
+    members: np.ndarray,
+    down: np.ndarray,
+    across: np.ndarray,
+    z: np.ndarray,
+    classes: np.ndarray,
+    split: np.ndarray,
+) -> None:
+    """Adds the `members` among the points to the planes of their block. `down` and `across` count places."""
+    for i in members:
+        cell = down[i] // PLACES % BLOCK * BLOCK + across[i] // PLACES % BLOCK
+        level = round(min(max(z[i], -30_000), 30_000) * STEPS_PER_METRE)
+        top = level << 8 | _CODES[classes[i]] << 4 | down[i] % PLACES << 2 | across[i] % PLACES
+        planes[0, cell] = max(planes[0, cell], top)
+        planes[1, cell] = min(planes[1, cell], level)
+        planes[2, cell] = min(planes[2, cell], level if classes[i] == GROUND_CLASS else _HIGHEST)
+        planes[3, cell] += split[i] << 16 | 1
+
+
 def add_points(blocks: dict[Place, np.ndarray], points: "Points", pixel: float) -> Iterator[None]:
     """Yields after each block, when the caller may empty `blocks`."""
     if not len(points.x):
         return
-    # The nudge keeps a point that lies on a cell's edge in one cell, whatever offset its file uses.
-    down, across = (
-        np.floor(values + PLACES * 1e-6).astype(np.int32)
-        for values in (points.y * (-PLACES / pixel), points.x * (PLACES / pixel))
-    )
-    row, col = down >> 2, across >> 2
-    z = np.rint(points.z.clip(-30_000, 30_000) * STEPS_PER_METRE).astype(np.int32)
-    ground = np.where(points.classification == GROUND_CLASS, z, _HIGHEST)
-    top = z << 8 | _CODES[points.classification] << 4 | (down & 3) << 2 | across & 3
-    planes = (top, z, ground, points.split.astype(np.int32) << 16 | 1)
-    cell = row % BLOCK * BLOCK + col % BLOCK
-    row, col = row // BLOCK, col // BLOCK
+    down, across = _steps(points.y, -PLACES / pixel), _steps(points.x, PLACES / pixel)
+    row, col = down // (PLACES * BLOCK), across // (PLACES * BLOCK)
     key = (row - row.min()) * (np.ptp(col) + 1) + (col - col.min())
     order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
-        place, cells = (int(row[members[0]]), int(col[members[0]])), cell[members].astype(np.intp)
+        place = int(row[members[0]]), int(col[members[0]])
         if place not in blocks:
             blocks[place] = empty_planes((BLOCK * BLOCK,))
-        for function, plane, values in zip(_COMBINE, blocks[place], planes):
-            function.at(plane, cells, values[members])
+        _bin(blocks[place], members, down, across, points.z, points.classification, points.split)
         yield None
 
 
-def _metres(steps: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return np.where(known, steps.astype(np.float32) / STEPS_PER_METRE, np.float32(np.nan))
+@kernel()
+def _metres(plane: np.ndarray, empty: int, low_bits: int) -> np.ndarray:
+    out = np.empty(plane.shape, np.float32)
+    for row in range(plane.shape[0]):
+        for col in range(plane.shape[1]):
+            metres = np.float32(np.int32(plane[row, col] >> low_bits)) / np.float32(STEPS_PER_METRE)
+            out[row, col] = np.float32(np.nan) if plane[row, col] == empty else metres
+    return out
 
 
 def unpack(planes: np.ndarray) -> dict[str, np.ndarray]:
@@ -70,11 +94,11 @@ def unpack(planes: np.ndarray) -> dict[str, np.ndarray]:
     top, bottom, ground, counts = planes
     low_byte = top.astype(np.uint8)
     return {
-        "top": _metres(top >> 8, top != _LOWEST),
+        "top": _metres(top, _LOWEST, 8),
         "top_class": _CLASSES[low_byte >> 4],
         "top_place": low_byte & 15,
-        "bottom": _metres(bottom, bottom != _HIGHEST),
-        "ground": _metres(ground, ground != _HIGHEST),
+        "bottom": _metres(bottom, _HIGHEST, 0),
+        "ground": _metres(ground, _HIGHEST, 0),
         "count": counts.astype(np.uint16),
         "split": (counts >> 16).astype(np.uint16),
     }

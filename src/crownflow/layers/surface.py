@@ -54,19 +54,17 @@ def empty_pits(height: np.ndarray, depth: float) -> np.ndarray:
 @kernel()
 def fill_gaps(height: np.ndarray, rings: int) -> np.ndarray:
     """Empty cells take the mean of their known neighbours, `rings` cells deep."""
-    rows, cols = height.shape
+    (rows, cols), out = height.shape, height.copy()
+    gaps = np.flatnonzero(np.isnan(height))
     for _ in range(rings):
-        out = height.copy()
-        for row in range(rows):
-            for col in range(cols):
-                if np.isnan(height[row, col]):
-                    total, count = 0.0, 0
-                    for r in range(max(row - 1, 0), min(row + 2, rows)):
-                        for c in range(max(col - 1, 0), min(col + 2, cols)):
-                            if not np.isnan(height[r, c]):
-                                total += height[r, c]
-                                count += 1
-                    if count:
-                        out[row, col] = total / count
-        height = out
-    return height
+        means = np.empty(len(gaps), height.dtype)
+        for index, (row, col) in enumerate(zip(gaps // cols, gaps % cols)):
+            total, count = 0.0, 0
+            for r in range(max(row - 1, 0), min(row + 2, rows)):
+                for c in range(max(col - 1, 0), min(col + 2, cols)):
+                    known = not np.isnan(out[r, c])
+                    total, count = total + (out[r, c] if known else 0), count + known
+            means[index] = total / count if count else np.nan
+        out.ravel()[gaps] = means
+        gaps = gaps[np.isnan(means)]
+    return out

@@ -37,37 +37,6 @@ def _thin(top: np.ndarray, raised: np.ndarray, step: int) -> np.ndarray:
 
 
 @kernel()
-def _has_company(top: np.ndarray, thin: np.ndarray, row: int, col: int, step: int) -> bool:
-    """Whether thin cells of its height lie on opposite sides. This spares most of a ragged canopy the search."""
-    sides = 0
-    for r in range(max(row - 2 * step, 0), min(row + 2 * step + 1, top.shape[0])):
-        for c in range(max(col - 2 * step, 0), min(col + 2 * step + 1, top.shape[1])):
-            if thin[r, c] and abs(top[r, c] - top[row, col]) < WOBBLE + STEEPEST:
-                sides |= (r < row) | (r > row) << 1 | (c < col) << 2 | (c > col) << 3
-    return sides & 3 == 3 or sides & 12 == 12
-
-
-@kernel()
-def _follow(
-    top: np.ndarray, thin: np.ndarray, row: int, col: int, down: float, across: float, pixel: float, found: np.ndarray
-) -> tuple[int, int]:
-    """Notes in `found` the cells that carry a line on. Returns how many they are, and the steps to the last."""
-    z, count, last = top[row, col], 0, 0
-    steep, length = abs(down) > abs(across), pixel * np.hypot(down, across)
-    for step in range(1, int(ALONG / length) + 1):
-        r, c = int(np.floor(row + step * down)), int(np.floor(col + step * across))
-        gap = (step - last) * length
-        if gap > LONGEST_GAP or not (0 <= r < top.shape[0] - 1 and 0 <= c < top.shape[1] - 1):
-            break
-        for rr, cc in ((r, c), (r, c + 1) if steep else (r + 1, c)):
-            if thin[rr, cc] and abs(top[rr, cc] - z) < WOBBLE + STEEPEST * min(gap, 1.5):
-                found[count, 0], found[count, 1] = rr, cc
-                z, count, last = top[rr, cc], count + 1, step
-                break
-    return count, last
-
-
-@kernel()
 def _is_wire(top: np.ndarray, thin: np.ndarray, cells: np.ndarray, down: float, across: float, beside: int) -> bool:
     """Whether the cells lie on one even slope, with only air or other wires on either side."""
     side_row, side_col = round(across * beside), round(-down * beside)
@@ -84,28 +53,65 @@ def _is_wire(top: np.ndarray, thin: np.ndarray, cells: np.ndarray, down: float, 
     return alone >= MIN_ALONE * len(cells) and misfit.std() < WOBBLE
 
 
-@kernel()
-def _trace(top: np.ndarray, thin: np.ndarray, pixel: float, beside: int) -> np.ndarray:
-    wire = np.zeros(top.shape, np.bool_)
-    found = np.empty((2 * int(ALONG / pixel) + 1, 2), np.int64)
+def _rays(pixel: float, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """(direction, 2) rows and columns of a step, and (direction, sense, step) the cells that a line passes.
+
+    Cells are counted in reading order from the line's start. The line lies between each and the next across it.
+    """
     angles = (np.arange(DIRECTIONS) + 0.5) * np.pi / DIRECTIONS
-    longer = np.maximum(np.abs(np.sin(angles)), np.abs(np.cos(angles)))
-    downs, acrosses = np.sin(angles) / longer, np.cos(angles) / longer
-    spacing = round(SEED_SPACING / pixel)
-    for row, col in zip(*np.nonzero(thin)):
-        if (row % spacing and col % spacing) or not _has_company(top, thin, row, col, beside):
-            continue
-        for down, across in zip(downs, acrosses):
-            ahead, steps = _follow(top, thin, row, col, down, across, pixel, found)
-            if ahead < 2:
-                continue
-            behind, more = _follow(top, thin, row, col, -down, -across, pixel, found[ahead:])
-            found[ahead + behind, 0], found[ahead + behind, 1] = row, col
-            cells, length = found[: ahead + behind + 1], (steps + more) * pixel * np.hypot(down, across)
-            if len(cells) >= MIN_POINTS and length >= MIN_LENGTH and _is_wire(top, thin, cells, down, across, beside):
-                for r, c in cells:
-                    wire[r, c] = True
+    steps = np.column_stack([np.sin(angles), np.cos(angles)])
+    steps /= np.abs(steps).max(axis=1, keepdims=True)
+    counts = np.outer([1, -1], np.arange(int(ALONG / pixel) + 1))
+    rows, cols = np.floor(steps.T[..., None, None] * counts).astype(np.int64)
+    return steps, rows * width + cols
+
+
+@kernel()
+def _trace(top: np.ndarray, thin: np.ndarray, pixel: float, steps: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """No thin cell may lie within ALONG of the edge."""
+    wire, width = np.zeros(top.shape, np.bool_), top.shape[1]
+    level = np.where(thin, top, np.float32(np.nan)).ravel()
+    beside, spacing = round(BESIDE / pixel), round(SEED_SPACING / pixel)
+    found, lengths = np.empty(2 * rays.shape[2], np.int64), pixel * np.hypot(steps[:, 0], steps[:, 1])
+
+    def has_company(cell: int) -> bool:
+        """Whether thin cells of its height lie on opposite sides. This spares most of a ragged canopy the search."""
+        sides = 0
+        for r in range(-2 * beside, 2 * beside + 1):
+            for c in range(-2 * beside, 2 * beside + 1):
+                is_level = abs(level[np.uint64(cell + r * width + c)] - level[cell]) < WOBBLE + STEEPEST
+                sides |= is_level * ((r < 0) | (r > 0) << 1 | (c < 0) << 2 | (c > 0) << 3)
+        return sides & 3 == 3 or sides & 12 == 12
+
+    def follow(cell: int, direction: int, sense: int, count: int) -> tuple[int, int]:
+        """Adds the cells that carry a line on to the `count` in `found`. Returns that, and the steps to the last."""
+        z, last, length = level[cell], 0, lengths[direction]
+        next_across = 1 if abs(steps[direction, 0]) > abs(steps[direction, 1]) else width
+        for step in range(1, int(ALONG / length) + 1):
+            gap, here = (step - last) * length, cell + rays[direction, sense, step]
+            if gap > LONGEST_GAP:
                 break
+            for other in (here, here + next_across):
+                if abs(level[np.uint64(other)] - z) < WOBBLE + STEEPEST * min(gap, 1.5):
+                    found[count] = other
+                    z, count, last = level[other], count + 1, step
+                    break
+        return count, last
+
+    for row, col in zip(*np.nonzero(thin)):
+        found[0] = cell = row * width + col
+        if (row % spacing and col % spacing) or not has_company(cell):
+            continue
+        for direction in range(DIRECTIONS):
+            count, ahead = follow(cell, direction, 0, 1)
+            if count < 3:
+                continue
+            count, behind = follow(cell, direction, 1, count)
+            if count >= MIN_POINTS and (ahead + behind) * lengths[direction] >= MIN_LENGTH:
+                cells = np.column_stack((found[:count] // width, found[:count] % width))
+                if _is_wire(top, thin, cells, steps[direction, 0], steps[direction, 1], beside):
+                    wire.ravel()[found[:count]] = True
+                    break
     return wire
 
 
@@ -144,7 +150,8 @@ def find_pylons(height: np.ndarray, wire: np.ndarray, grid: Grid) -> np.ndarray:
 
 def find_wires(top: np.ndarray, height: np.ndarray, grid: Grid) -> np.ndarray:
     """Cells whose highest point is on a wire. `top` is their elevation, and `height` is above the ground."""
-    beside = grid.pixels(BESIDE)
-    top = np.pad(top, beside, constant_values=np.nan)
-    wire = _trace(top, _thin(top, np.pad(height > LOWEST_WIRE, beside), beside), grid.pixel, beside)
-    return _with_strays(top, wire, beside)[beside:-beside, beside:-beside]
+    beside, margin = grid.pixels(BESIDE), grid.pixels(ALONG) + 2
+    top = np.pad(top, margin, constant_values=np.nan)
+    thin = _thin(top, np.pad(height > LOWEST_WIRE, margin), beside)
+    wire = _trace(top, thin, grid.pixel, *_rays(grid.pixel, top.shape[1]))
+    return _with_strays(top, wire, beside)[margin:-margin, margin:-margin]

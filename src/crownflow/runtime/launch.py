@@ -10,6 +10,7 @@ from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
 from crownflow.files import write_text
 from crownflow.runtime.interpreter import PYTHON
+from crownflow.runtime.stopping import ending_with_us
 from crownflow.runtime.terminal import watch
 
 
@@ -64,4 +65,7 @@ def launch(
     if cores or not profile:
         command += ["--cores", cores or "all"]
     command += flags
-    return subprocess.run(command).returncode if job_logs else watch(command, Path(config.results))
+    if not job_logs:
+        return watch(command, Path(config.results))
+    with subprocess.Popen(command) as process, ending_with_us(process):
+        return process.wait()

@@ -31,7 +31,7 @@ def start_run(workflow: Any, plan: Plan) -> list[str]:
         hardware = share_out(wanted, workflow.scheduler)
         lines.append(f"Device:   {describe(hardware, trains=bool(rules & TRAINING_RULES))}")
     if not workflow.deployment_settings.deployment_method:
-        warm_server.start()
+        warm_server.start(networks="predict" in rules)
     if expected := expectation(plan, jobs, min(workflow.cores, os.cpu_count() or 1), len(hardware.places)):
         lines.append(f"Expected: {expected}")
     return lines

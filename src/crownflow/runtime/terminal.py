@@ -73,8 +73,10 @@ class Display:
 
 def watch(command: list[str], results: Path) -> int:
     """Runs Snakemake. Where it fails or ends for a reason that we did not state, its own last words are shown."""
-    display = Display(sys.stderr)
-    with subprocess.Popen(command, stderr=subprocess.PIPE, env=os.environ | {FILTERED: "1"}) as process:
+    from crownflow.runtime.stopping import ending_with_us  # every job imports this module, and psutil is slow to load
+
+    display, environment = Display(sys.stderr), os.environ | {FILTERED: "1"}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, env=environment) as process, ending_with_us(process):
         assert process.stderr
         while process.returncode is None:
             try:

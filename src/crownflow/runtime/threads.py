@@ -1,6 +1,7 @@
 """Keeping a job's libraries to the threads that it was given."""
 
 import os
+import sys
 
 # Snakemake sets those of OpenMP and the BLAS libraries, which torch and Arrow follow. These would take every core.
 POOLS = ("RAYON_NUM_THREADS", "OGR_GPKG_NUM_THREADS", "LOKY_MAX_CPU_COUNT")
@@ -9,7 +10,9 @@ WAITING = {"OMP_WAIT_POLICY": "PASSIVE", "KMP_BLOCKTIME": "0"}
 
 
 def limit_threads(threads: int) -> None:
-    """Before torch is imported, since OpenMP reads its settings once."""
+    """OpenMP reads its settings once, so the warm server must have been started with WAITING too."""
     for name, value in WAITING.items():
         os.environ.setdefault(name, value)
     os.environ.update(dict.fromkeys(POOLS, str(threads)))
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(threads)

@@ -1,4 +1,4 @@
-"""The process that `warm_start` hands jobs to. It listens in a private folder, and ends with the run."""
+"""The processes that `warm_start` hands jobs to. They listen in a private folder, and end with the run."""
 
 import atexit
 import json
@@ -13,40 +13,47 @@ import sys
 import tempfile
 import threading
 import traceback
+from contextlib import suppress
 from importlib import import_module
-from pathlib import Path
 
 from crownflow.runtime.interpreter import PYTHON
+from crownflow.runtime.threads import WAITING
 from crownflow.runtime.warm_start import ADDRESS, DESCRIPTORS
 
-PRELOADED = [
-    "snakemake.iocontainers",
-    "snakemake.logging",
-    "crownflow.runtime.job",
-    "crownflow.survey.lidar.points",
-    "crownflow.layers.height",
-    "crownflow.layers.masks",
-    "crownflow.detectors.registry",
-    "crownflow.detectors.common.canopy",
-    "rasterio",
-]
-MAX_ADDRESS = 100  # bytes; the limit of the kernel
+# Each has a process of its own, so that no job waits for, or holds in memory, what it does not use.
+KITS = {
+    "layers": [
+        "snakemake.iocontainers",
+        "snakemake.logging",
+        "crownflow.runtime.job",
+        "crownflow.survey.lidar.points",
+        "crownflow.layers.height",
+        "crownflow.layers.masks",
+        "crownflow.detectors.registry",
+        "crownflow.detectors.common.canopy",
+        "rasterio",
+    ],
+    "tables": ["crownflow.inventory.writing", "crownflow.report.page"],
+    "networks": ["crownflow.detectors.fusion.inference"],  # importing torch opens no GPU and starts no thread
+}
+MAX_FOLDER = 90  # bytes; the kernel limits the length of an address
 
 
-def start() -> None:
+def start(*, networks: bool) -> None:
     """From the Snakefile, before the first job. Forking with these libraries is safe only on Linux."""
     if sys.platform != "linux" or os.environ.get(ADDRESS) == "":
         return
     folder = tempfile.mkdtemp(prefix="crownflow-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    if len(address := f"{folder}/jobs".encode()) > MAX_ADDRESS:
+    if len(os.fsencode(folder)) > MAX_FOLDER:
         return
     one_thread = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
-    # It reads this pipe, which closes however the run ends.
+    command = [*PYTHON, "-m", __name__, folder, "tables", *(["networks"] if networks else [])]
+    # They read this pipe, which closes however the run ends.
     quiet = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    server = subprocess.Popen([*PYTHON, "-m", __name__, address], env=os.environ | one_thread, **quiet)  # type: ignore[call-overload]
+    server = subprocess.Popen(command, env=WAITING | os.environ | one_thread, **quiet)  # type: ignore[call-overload]
     atexit.register(server.kill)
-    os.environ[ADDRESS] = address.decode()
+    os.environ[ADDRESS] = folder
 
 
 def _end_with(connection: socket.socket) -> None:
@@ -75,24 +82,28 @@ def _run_job(connection: socket.socket) -> int:
     return 0
 
 
-def _preload() -> None:
+def _preload(kit: str) -> None:
+    with suppress(Exception):  # a job that needs what is broken will say so in its log
+        for module in KITS[kit]:
+            import_module(module)
+
+
+def _warm_up() -> None:
     import numpy as np
     from pydantic import TypeAdapter
 
     from crownflow.layers.roofs import box_sum
 
-    for module in PRELOADED:
-        import_module(module)
     TypeAdapter(int)  # pydantic looks for its plugins at its first call
     box_sum(np.zeros((3, 3), np.uint8), 1)  # numba sets itself up at its first call
 
 
-def serve(address: str) -> None:
-    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # the kernel reaps the jobs
+def _serve(folder: str, kit: str) -> None:
     with socket.socket(socket.AF_UNIX) as listener:
-        _preload()
-        listener.bind(address)
+        listener.bind(f"{folder}/{kit}")
         listener.listen(socket.SOMAXCONN)
+        _preload(kit)  # a job that comes meanwhile would need as long itself
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # the kernel reaps the jobs
         while sys.stdin not in select.select([listener, sys.stdin], [], [])[0]:
             with listener.accept()[0] as connection:
                 if os.fork() == 0:
@@ -103,8 +114,20 @@ def serve(address: str) -> None:
                         connection.sendall(bytes([code]))
                     finally:
                         os._exit(0)
-    shutil.rmtree(Path(address).parent, ignore_errors=True)
+
+
+def main(folder: str, *other_kits: str) -> None:
+    _preload("layers")
+    _warm_up()
+    for kit in other_kits:
+        if os.fork() == 0:
+            try:
+                _serve(folder, kit)
+            finally:
+                os._exit(0)
+    _serve(folder, "layers")
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 if __name__ == "__main__":
-    serve(sys.argv[1])
+    main(*sys.argv[1:])

@@ -1,7 +1,7 @@
 """Local jobs that start from a process with the libraries already loaded.
 
-Importing numba, GDAL and the rest takes a job longer than its work on a tile. A run therefore keeps one process that
-has imported them, and forks it for each job. Where that process is absent, as on a cluster, a job simply runs itself.
+Importing numba, GDAL and the rest takes a job longer than its work on a tile. A run therefore keeps processes that
+have imported them, and forks one for each job. Where they are absent, as on a cluster, a job simply runs itself.
 This module imports next to nothing, since every job pays for it.
 """
 
@@ -14,13 +14,16 @@ ADDRESS = "CROWNFLOW_WARM_START"
 DESCRIPTORS = (0, 1, 2)
 
 
-def hand_over() -> None:
-    """Have the running script run by the warm process, and exit as it does. Returns if there is none."""
-    if not (address := os.environ.pop(ADDRESS, None)):
+def hand_over(kit: str = "layers") -> None:
+    """Have the running script run by the warm process with this kit of libraries, and exit as it does.
+
+    Returns if there is no such process.
+    """
+    if not (folder := os.environ.pop(ADDRESS, None)):
         return
     with socket.socket(socket.AF_UNIX) as connection:
         try:
-            connection.connect(address)
+            connection.connect(f"{folder}/{kit}")
         except OSError:
             return
         os.environ["CROWNFLOW_EARLIER_CPU"] = str(sum(os.times()[:2]))  # for usage.py, which is slow to import

@@ -58,6 +58,11 @@ def calibrated(scores: np.ndarray, calibration: Sequence[float]) -> np.ndarray:
     return expit(calibration[0] * logit(scores.clip(1e-4, 1 - 1e-4)) + calibration[1])
 
 
+def uncalibrated(score: float, calibration: Sequence[float]) -> float:
+    """The reverse of `calibrated`."""
+    return float(expit((logit(score) - calibration[1]) / calibration[0]))
+
+
 def match_sample(sample: Sample, boxes: np.ndarray, scores: np.ndarray, distance: float) -> Predictions:
     """Drawn crowns are hit by overlap, and points within `distance` metres."""
     size = np.array(sample.supervised.shape[::-1])

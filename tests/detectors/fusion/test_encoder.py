@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from crownflow.detectors.fusion import DETECTOR, download
-from crownflow.detectors.fusion.encoder import Encoder, load_encoder
+from crownflow.detectors.fusion.encoder import Encoder, encode, load_encoder
 from crownflow.detectors.fusion.networks import Networks
 from crownflow.detectors.fusion.settings import Fusion
 from crownflow.detectors.fusion.tokens import map_tokens
@@ -36,6 +36,23 @@ def test_a_token_does_not_depend_on_the_tile_that_reads_it():
     first, second = (map_tokens(networks, read, grid, whole=False).within(small.bounds) for grid in (large, small))
     assert first.abs().min() > 0
     assert torch.equal(first, second)
+
+
+def test_a_gpu_takes_windows_in_batches_that_fit_and_gives_the_same_tokens(monkeypatch):
+    class Small(Encoder):
+        def forward(self, images):
+            batches.append(len(images))
+            if len(images) > 5:
+                raise torch.OutOfMemoryError
+            return super().forward(images)
+
+    torch.manual_seed(0)
+    batches, network, colours = [], Small(), torch.rand(3, 7 * 16, 9 * 16)
+    one_by_one = encode(network, colours, window=2)
+    assert batches == [1] * 20
+    monkeypatch.setattr("crownflow.detectors.fusion.encoder.CPU", None)
+    torch.testing.assert_close(encode(network, colours, window=2), one_by_one, atol=1e-4, rtol=0)
+    assert batches[-6:] == [12, 6, 3, 3, 3, 3]
 
 
 def test_the_download_is_announced_pinned_and_checked(tmp_path, monkeypatch):

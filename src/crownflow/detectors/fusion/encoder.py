@@ -3,21 +3,26 @@
 It is written out here because importing `transformers` would cost every job several seconds and a large dependency.
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import torch
 from safetensors.torch import load_file
 from torch import nn
 from torch.nn import functional
 
 from crownflow.detectors.fusion.network import with_blue
+from crownflow.training.networks.device import CPU
+from crownflow.training.networks.feeding import in_batches
 
 TOKEN = 16  # image pixels along a token's side
 WINDOW = 20  # tokens along a side of the windows within which they see each other
 WIDTH, HEADS, PATCH, POSITIONS = 384, 6, 14, 37
 TAPS = (3, 6, 9)  # the layers whose output is kept; the last three of its twelve add only time
 FEATURES = WIDTH * len(TAPS)
+GPU_BATCH = 16  # windows
 MEAN, SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
@@ -90,8 +95,24 @@ def load_encoder(path: Path, taps: tuple[int, ...] = TAPS) -> Encoder:
     return encoder.eval().requires_grad_(False)
 
 
+Window = tuple[slice, slice]  # rows and columns of tokens
+
+
 def _window_edges(count: int, size: int, first: int) -> list[tuple[int, int]]:
     return list(pairwise(sorted({0, *range(first, count, size), count})))
+
+
+def _windows(has_data: np.ndarray, size: int, first: tuple[int, int]) -> Iterator[Window]:
+    """Each is cut down to its data, so that it does not matter how the image was read."""
+    for top, bottom in _window_edges(has_data.shape[0], size, first[0]):
+        for left, right in _window_edges(has_data.shape[1], size, first[1]):
+            rows, cols = has_data[top:bottom, left:right].nonzero()
+            if len(rows):
+                yield np.s_[top + rows.min() : top + rows.max() + 1, left + cols.min() : left + cols.max() + 1]
+
+
+def _shape_of(window: Window) -> tuple[int, ...]:
+    return tuple(int(side.stop - side.start) for side in window)
 
 
 @torch.no_grad()
@@ -100,22 +121,22 @@ def encode(
 ) -> torch.Tensor:
     """(row, col, FEATURES) tokens of (channel, row, col) colours from 0 to 1. A token without data is 0.
 
-    Windows begin at the token `first`. Each is cut down to its data, so that it does not matter how the image was read.
+    Windows begin at the token `first`.
     """
     device = encoder.summary.device
     colours = colours.to(device).float()
     has_data = functional.max_pool2d((~colours[:1].isnan()).float(), TOKEN)[0].bool()
     mean, spread = (torch.tensor(values, device=device)[:, None, None] for values in (MEAN, SPREAD))
     image = ((with_blue(colours[None])[0] - mean) / spread).nan_to_num_()
+
+    def tokens_of(alike: list[Window]) -> torch.Tensor:
+        parts = [image[:, *(slice(side.start * TOKEN, side.stop * TOKEN) for side in each)] for each in alike]
+        size = [PATCH * count for count in _shape_of(alike[0])]
+        return encoder(functional.interpolate(torch.stack(parts), size, mode="bilinear"))
+
     tokens = torch.zeros(*has_data.shape, FEATURES, device=device)
-    known = has_data.cpu().numpy()
-    for top, bottom in _window_edges(known.shape[0], window, first[0]):
-        for left, right in _window_edges(known.shape[1], window, first[1]):
-            rows, cols = known[top:bottom, left:right].nonzero()
-            if not len(rows):
-                continue
-            row0, row1, col0, col1 = top + rows.min(), top + rows.max() + 1, left + cols.min(), left + cols.max() + 1
-            part = image[None, :, row0 * TOKEN : row1 * TOKEN, col0 * TOKEN : col1 * TOKEN]
-            size = (int(row1 - row0) * PATCH, int(col1 - col0) * PATCH)
-            tokens[row0:row1, col0:col1] = encoder(functional.interpolate(part, size, mode="bilinear"))[0]
+    windows = sorted(_windows(has_data.cpu().numpy(), window, first), key=_shape_of)
+    batch = 1 if device == CPU else GPU_BATCH  # one window fits a processor's cache
+    for each, found in zip(windows, in_batches(tokens_of, windows, batch, shape=_shape_of)):
+        tokens[each] = found
     return tokens * has_data[..., None]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from crownflow.detectors.fusion import single
 from crownflow.detectors.fusion.architecture import HEIGHT_PIXEL, Architecture, architecture_in
 from crownflow.detectors.fusion.canopy import CanopyMap
 from crownflow.detectors.fusion.collars import with_collars_filled
-from crownflow.detectors.fusion.decoding import SIZE_POWER, find_boxes
+from crownflow.detectors.fusion.decoding import find_boxes
 from crownflow.detectors.fusion.encoder import load_encoder
 from crownflow.detectors.fusion.head import TOKEN_PIXELS
 from crownflow.detectors.fusion.network import STRIDE, FusionNetwork
@@ -29,14 +30,21 @@ from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.training.model import Model
 from crownflow.training.model_card import read_card
+from crownflow.training.networks.device import pick_device
+from crownflow.training.networks.feeding import read_ahead
 from crownflow.training.networks.weights import load_weights
 from crownflow.training.samples import CHANNELS, HEIGHT, heights_on, map_boxes, stack
-from crownflow.training.validation import calibrated
+from crownflow.training.validation import calibrated, uncalibrated
 from crownflow.warning import warn
 
 BARE_GROUND = 1.0  # metres; a block with nothing higher is skipped
 TOLERANCE = 0.14  # metres that an outline may stray from its segment
-Found = tuple[np.ndarray, np.ndarray, Grid]  # a block's planes; and the values to draw outlines on, with their grid
+
+
+class Block(NamedTuple):
+    grid: Grid  # in the model's pixels, with the margin
+    values: np.ndarray  # (channel, row, col)
+    values_grid: Grid  # on which the outlines are drawn too
 
 
 def load_model(folder: Path, pixel: float, shift: Shift) -> Model:
@@ -78,27 +86,27 @@ class _Predictor:
 
 
 class _Single(_Predictor):
-    BLOCK, MARGIN, SIZE_POWER = 768, 96, SIZE_POWER  # pixels; beyond the margin the network sees next to nothing
-
-    block = BLOCK
+    block, margin = 768, 96  # pixels; beyond the margin the network sees next to nothing
 
     @cached_property
     def extent(self) -> tuple[Grid, Grid]:
         return self.grids(STRIDE if self.is_plot else single.ALIGNMENT)  # a plot is found better without a margin
 
-    def predict(self, grid: Grid) -> Found | None:
-        values, network, views = stack(self.layers, grid, self.model.shift), self.model.estimator, self.settings.views
+    def read(self, grid: Grid) -> Block:
+        values = stack(self.layers, grid, self.model.shift)
         values[[name not in self.model.card.layers for name in CHANNELS]] = np.nan
-        if _is_bare(values):
-            return None
-        planes = single.predict(network, values, grid.pixel, views)
-        if (filled := with_collars_filled(values, self.layers, grid)) is not None:
-            planes = (planes + single.predict(network, filled, grid.pixel, views)) / 2
-        return planes, values, grid
+        return Block(grid, values, grid)
+
+    def planes(self, block: Block) -> np.ndarray:
+        network, views, pixel = self.model.estimator, self.settings.views, block.grid.pixel
+        planes = single.predict(network, block.values, pixel, views)
+        if (filled := with_collars_filled(block.values, self.layers, block.grid)) is not None:
+            planes = (planes + single.predict(network, filled, pixel, views)) / 2
+        return planes
 
 
 class _General(_Predictor):
-    BLOCK, MARGIN, SIZE_POWER = 1024, 128, general.SIZE_POWER
+    margin = 128
 
     @cached_property
     def extent(self) -> tuple[Grid, Grid]:
@@ -113,14 +121,14 @@ class _General(_Predictor):
         if not networks.encoder:
             networks.encoder = load_encoder(Path(self.settings.encoder)).to(networks.device)
         whole, wanted = self.extent
-        bounds = (wanted.pad(self.MARGIN).overlap(whole) or wanted).bounds
+        bounds = (wanted.pad(self.margin).overlap(whole) or wanted).bounds
         grids = [Grid.covering(bounds, round(whole.pixel * TOKEN_PIXELS * scale, 6)) for scale in scales]
         return [map_tokens(networks, self.layers.colours, grid, whole=self.is_plot) for grid in grids]
 
     @property
     def block(self) -> int:
         """Heights alone need little memory, and a larger block spends less on its margin."""
-        return self.BLOCK if self.layers.images(self.layers.grid.bounds) else 2 * self.BLOCK
+        return 1024 if self.layers.images(self.layers.grid.bounds) else 2048
 
     def _warn_if_untuned(self) -> None:
         used, other, quality = ("head", "compact", "fast") if self.settings.encoder else ("compact", "head", "best")
@@ -131,24 +139,26 @@ class _General(_Predictor):
                 f"Run with quality={quality}, or train again."
             )
 
-    def predict(self, grid: Grid) -> Found | None:
-        layers, shift, cells = self.layers, self.model.shift, Grid.covering(grid.bounds, STRIDE * grid.pixel)
+    def read(self, grid: Grid) -> Block:
         # Heights alone hold no finer edges than their cells.
-        drawn_on = cells if grid.pixel == HEIGHT_PIXEL and not layers.images(grid.bounds) else grid
-        values = stack(layers, drawn_on, shift)
-        if _is_bare(values):
-            return None
-        heights = values[HEIGHT] if drawn_on is cells else heights_on(layers, cells, shift)
-        has_image = not np.isnan(values[0]).all()
-        if has_image:
+        heights_alone = grid.pixel == HEIGHT_PIXEL and not self.layers.images(grid.bounds)
+        values_grid = Grid.covering(grid.bounds, STRIDE * grid.pixel) if heights_alone else grid
+        return Block(grid, stack(self.layers, values_grid, self.model.shift), values_grid)
+
+    def planes(self, block: Block) -> np.ndarray:
+        bounds, values, tokens = block.grid.bounds, block.values, []
+        cells = Grid.covering(bounds, STRIDE * block.grid.pixel)
+        heights = values[HEIGHT] if block.values_grid == cells else heights_on(self.layers, cells, self.model.shift)
+        if not np.isnan(values[0]).all():
             self._warn_if_untuned()
-        tokens = [each.within(grid.bounds) if each else None for each in self.tokens] if has_image else []
-        return general.general_planes(self.model.estimator, values, tokens, heights), values, drawn_on
+            tokens = [each.within(bounds) if each else None for each in self.tokens]
+        return general.general_planes(self.model.estimator, values, tokens, heights)
 
 
-def _outlined(boxes: np.ndarray, score: np.ndarray, values: np.ndarray, grid: Grid, pixel: float) -> Trees:
-    """`boxes` are in units of `pixel`, from the corner of `grid`."""
-    boxes = boxes * (pixel / grid.pixel)
+def _outlined(boxes: np.ndarray, score: np.ndarray, block: Block) -> Trees:
+    """`boxes` are in pixels of the block's own grid."""
+    values, grid = block.values, block.values_grid
+    boxes = boxes * (block.grid.pixel / grid.pixel)
     x, y = centres(map_boxes(boxes, grid)).T
     cells = grid.row_col(x, y)
     seen = (~np.isnan(values[0][cells]) | ~np.isnan(values[HEIGHT][cells])) & grid.bounds.holds(x, y)
@@ -164,15 +174,15 @@ def detect(layers: Layers, settings: Fusion, model: Model) -> Trees:
     predictor = (_General if isinstance(model.estimator, Networks) else _Single)(layers, settings, model)
     (whole, wanted), threshold = predictor.extent, model.card.threshold_unless(settings.threshold)
     canopy, parts = CanopyMap(layers), []
-    for block in wanted.blocks(predictor.block):
-        grid = block.pad(predictor.MARGIN).overlap(whole) or block
-        if not (found := predictor.predict(grid)):
+    cores, calibration = wanted.blocks(predictor.block), model.card.calibration
+    blocks = (predictor.read(core.pad(predictor.margin).overlap(whole) or core) for core in cores)
+    for core, block in zip(cores, read_ahead(blocks, pick_device())):
+        if _is_bare(block.values):
             continue
-        planes, values, drawn_on = found
-        boxes, heat = find_boxes(planes, predictor.SIZE_POWER)
-        score = calibrated(heat, model.card.calibration)
-        trees = _outlined(boxes[score >= threshold], score[score >= threshold], values, drawn_on, grid.pixel)
-        parts.append(trees[block.bounds.holds(trees.x, trees.y)])
-        canopy.add(planes[-1], ~np.isnan(values[0]), drawn_on, block.bounds)
+        planes = predictor.planes(block)
+        boxes, heat = find_boxes(planes, uncalibrated(threshold, calibration))
+        trees = _outlined(boxes, calibrated(heat, calibration), block)
+        parts.append(trees[core.bounds.holds(trees.x, trees.y)])
+        canopy.add(planes[-1], ~np.isnan(block.values[0]), block.values_grid, core.bounds)
     layers.arrays["canopy"] = canopy.mask
     return with_heights(Trees.join(parts), layers, model.shift, settings.min_height)

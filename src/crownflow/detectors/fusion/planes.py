@@ -16,7 +16,6 @@ ALIGNMENT = 16 * SCALES[-1]  # of pixels that a side must be
 SCALE_WEIGHTS = (1.0, 1.0, 0.5)
 BEST_SIDE, SIDE_RANGE = 18, 0.6  # pixels across the crown that a scale sees best, and the spread of its logarithm
 HEIGHT_SHARE = 0.15  # of the height network, where there is an image too
-SIZE_POWER = 0.9
 
 
 class Opinion(NamedTuple):

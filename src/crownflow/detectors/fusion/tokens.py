@@ -10,6 +10,7 @@ from crownflow.detectors.fusion.encoder import TOKEN, WINDOW, encode
 from crownflow.detectors.fusion.head import PROJECTED
 from crownflow.detectors.fusion.networks import Networks
 from crownflow.geometry.grid import Bounds, Grid
+from crownflow.training.networks.feeding import read_ahead
 
 WINDOWS_A_READ = 4  # along each side
 
@@ -37,9 +38,9 @@ def map_tokens(networks: Networks, read: Callable[[Grid], np.ndarray], grid: Gri
     assert networks.encoder
     projected = torch.zeros(*grid.shape, PROJECTED, device=networks.device)
     windows = Grid.covering(grid.bounds, grid.pixel, multiple=WINDOW)
-    for part in [grid] if whole else windows.blocks(WINDOW * WINDOWS_A_READ):
-        colours = torch.from_numpy(read(_image_grid(part))[:3])
-        if (shared := part.overlap(grid)) and not colours[0].isnan().all():
-            tokens = encode(networks.encoder, colours, max(grid.shape) if whole else WINDOW)
+    parts = [grid] if whole else windows.blocks(WINDOW * WINDOWS_A_READ)
+    for part, colours in zip(parts, read_ahead((read(_image_grid(part))[:3] for part in parts), networks.device)):
+        if (shared := part.overlap(grid)) and not np.isnan(colours[0]).all():
+            tokens = encode(networks.encoder, torch.from_numpy(colours), max(grid.shape) if whole else WINDOW)
             projected[grid.slices(shared)] = networks.head.project(tokens[part.slices(shared)])
     return TokenMap(grid, projected)
