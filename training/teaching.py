@@ -1,4 +1,4 @@
-"""Targets for the compact network, drawn by the head: its doubts teach more in a step than the labels alone do."""
+"""Targets for the compact network, drawn by the heads: their doubts teach more in a step than the labels alone do."""
 
 from dataclasses import replace
 
@@ -6,19 +6,19 @@ import numpy as np
 import torch
 
 from crownflow.detectors.fusion.batches import Example
-from crownflow.detectors.fusion.head import Head
 from crownflow.detectors.fusion.loss import HEAT_WEIGHT, MIN_SPREAD, SIDE_WEIGHT, SPREAD, TYPICAL_BUMP
 from crownflow.detectors.fusion.network import COVER, HEAT, SIDES, STRIDE
+from crownflow.detectors.fusion.networks import Networks
 from crownflow.training.samples import HEIGHT
 
 
 @torch.inference_mode()
-def taught_by(head: Head, example: Example, label_share: float) -> Example:
+def taught_by(networks: Networks, example: Example, label_share: float) -> Example:
     """Where the example has labels, they make up `label_share` of the heat and of the boxes' weight."""
     example = example.part(0, 0, len(example.tokens) + len(example.tokens) % 2)
     values = torch.from_numpy(example.values[None]).clone()
     values[:, HEIGHT] = np.nan
-    out = head(values, head.project(torch.from_numpy(example.tokens[None]).float()))[0]
+    out = networks.mean_of_heads(values, networks.project(torch.from_numpy(example.tokens[None]).float()))[0]
     heat, sides, masks = out[HEAT].sigmoid().numpy(), out[SIDES].numpy(), out[COVER:].sigmoid().numpy()
 
     labels, seen = example.targets, ~np.isnan(example.values[0, ::STRIDE, ::STRIDE])

@@ -29,12 +29,12 @@ from crownflow.detectors.fusion.training import blank_card
 from crownflow.training.model_card import SHIPPED, weights_path
 from crownflow.training.networks.loop import Loss, Schedule, train
 
-HEAD = Schedule(1500, 0.02, muon=True)
+HEAD, HEADS = Schedule(1500, 0.02, muon=True), 3
 COMPACT = Schedule(900, 0.008, muon=True)
 HEIGHT_ON_STANDS, HEIGHT = Schedule(2000, 0.02, muon=True), Schedule(600, 0.008, muon=True)
 # These were chosen on the plots that fold-0 did not see. The offsets let one threshold serve all three networks.
 CALIBRATION, THRESHOLD = (1.8, 1.07), 0.45
-OFFSETS = {"head": 0.0, "compact": 0.3, "height": 0.6}
+COMPACT_OFFSET, HEIGHT_OFFSET = 0.3, 0.6
 
 
 def fit(network: nn.Module, path: Path, loss: Callable[[], Loss], schedule: Schedule) -> None:
@@ -58,16 +58,16 @@ def start_from_coarse(network: nn.Module) -> None:
 def train_networks(model: str, data: Path, work: Path, names: list[str]) -> Networks:
     split, folder = SPLITS[model], work / "networks"
     torch.manual_seed(0)
-    networks = Networks()
+    networks = Networks(more_heads=HEADS - 1)
 
     def pools() -> dict:
         return image_pools(split, data, work)
 
-    def as_the_head_does() -> Loss:
+    def as_the_heads_do() -> Loss:
         taught = []
         for name, pool in pools().items():
             label_share = 0.2 if name == "rough" else 0.5
-            examples = [taught_by(networks.head.cpu(), example, label_share) for example in pool.examples]
+            examples = [taught_by(networks.cpu(), example, label_share) for example in pool.examples]
             taught.append(replace(pool, examples=examples))
         return compact_loss(taught)
 
@@ -76,22 +76,19 @@ def train_networks(model: str, data: Path, work: Path, names: list[str]) -> Netw
         fit(networks.height, folder / "stands.safetensors", lambda: height_loss([stand_pool(work)]), HEIGHT_ON_STANDS)
         path = folder / f"{model}-height.safetensors"
         fit(networks.height, path, lambda: height_loss(height_pools(split, data, work)), HEIGHT)
-    if "head" in names:
-        fit(networks.head, folder / f"{model}-head.safetensors", lambda: head_loss([*pools().values()]), HEAD)
+    for seed, head in enumerate(networks.heads if "head" in names else []):
+        path = folder / f"{model}-head-{seed}.safetensors"
+        fit(head, path, lambda: head_loss([*pools().values()]), replace(HEAD, seed=seed))
     start_from_coarse(networks.compact)
     if "compact" in names:
-        fit(networks.compact, folder / f"{model}-compact.safetensors", as_the_head_does, COMPACT)
+        fit(networks.compact, folder / f"{model}-compact.safetensors", as_the_heads_do, COMPACT)
     return networks
 
 
 @torch.no_grad()
 def write_model(model: str, networks: Networks, data: Path, work: Path) -> None:
-    for name, layer in {
-        "head": networks.head.out,
-        "compact": networks.compact.head,
-        "height": networks.height.out,
-    }.items():
-        layer.bias[HEAT] += OFFSETS[name]
+    networks.compact.head.bias[HEAT] += COMPACT_OFFSET
+    networks.height.out.bias[HEAT] += HEIGHT_OFFSET
     card = blank_card([0.2, 0.4]).changed(
         format_version=GENERAL_FORMAT,
         architecture=Architecture(networks=list(get_args(Name))).model_dump(),

@@ -7,7 +7,7 @@ It takes the plots that fold-0 did not see, and every second tile of the towns. 
 
 import argparse
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -17,7 +17,6 @@ import shapely
 import torch
 from PIL import Image, ImageDraw
 from public_samples import layers_of
-from scipy.optimize import linear_sum_assignment
 from splits import FOLDS, NEW_FORESTS
 
 from crownflow.config.loading import load_config
@@ -27,6 +26,8 @@ from crownflow.detectors.fusion.download import download_encoder
 from crownflow.detectors.fusion.encoder import Encoder, encode
 from crownflow.detectors.fusion.inference import detect, load_model
 from crownflow.detectors.fusion.settings import Fusion
+from crownflow.evaluation.crowns import Crowns
+from crownflow.evaluation.rules import match_boxes, match_outlines
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.store import Layers
 from crownflow.survey.catalogue import open_survey
@@ -89,12 +90,13 @@ def crowns_in(plot: Plot, model: Model, settings: Fusion) -> tuple[np.ndarray, n
 
 def counts_of(plot: Plot, crowns: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """(threshold, 3) hits, crowns found and true crowns."""
-    shared = shapely.area(shapely.intersection(crowns[:, None], plot.truth[None]))
-    iou = shared / (shapely.area(crowns)[:, None] + shapely.area(plot.truth) - shared)
-    counts = []
+    counts, in_plot = [], (np.array([plot.area]), [np.arange(len(plot.truth))])
     for kept in scores >= THRESHOLDS[:, None]:
-        paired = iou[kept][linear_sum_assignment(shared[kept], maximize=True)]
-        counts.append([(paired > (0.5 if plot.by_outline else 0.4)).sum(), kept.sum(), len(plot.truth)])
+        if plot.by_outline:
+            (match,) = match_outlines(Crowns.of(crowns[kept]), Crowns.of(plot.truth), *in_plot, 0.5)
+        else:
+            (match,) = match_boxes(shapely.bounds(crowns[kept]), shapely.bounds(plot.truth), *in_plot, 0.4)
+        counts.append([len(match.hits.found), kept.sum(), len(plot.truth)])
     return np.array(counts)
 
 
@@ -111,6 +113,16 @@ def picture(plot: Plot, crowns: np.ndarray, side: int = 400) -> np.ndarray:
     return np.array(image)
 
 
+def heights_only(plots: Iterable[Plot]) -> list[Plot]:
+    return [replace(plot, layers=replace(plot.layers, sources=[])) for plot in plots]
+
+
+def f1_line(label: str, found: list[tuple[Plot, np.ndarray, np.ndarray]]) -> str:
+    """At each of THRESHOLDS, from each plot with its crowns and their scores."""
+    hits, crowns, truth = sum(counts_of(*each) for each in found).T
+    return " ".join([f"{label:13}", *(f"{f1:.3f}" for f1 in 2 * hits / (crowns + truth))])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     for name in ("data", "work", "model"):
@@ -124,12 +136,9 @@ def main() -> None:
     settings = Fusion(threshold=THRESHOLDS[0], encoder=None if options.fast else str(download_encoder()))
     print(f"{'F1 at':13}", *(f"{threshold:.3f}" for threshold in THRESHOLDS))
     for group in options.draw or (WITH_HEIGHTS if options.heights else GROUPS):
-        plots = list(plots_of(group, options.data))
-        if options.heights:
-            plots = [replace(plot, layers=replace(plot.layers, sources=[])) for plot in plots]
+        plots = (heights_only if options.heights else list)(plots_of(group, options.data))
         found = [(plot, *crowns_in(plot, model, settings)) for plot in plots]
-        hits, crowns, truth = sum(counts_of(*each) for each in found).T
-        print(f"{group:13}", *(f"{f1:.3f}" for f1 in 2 * hits / (crowns + truth)), flush=True)
+        print(f1_line(group, found), flush=True)
         if options.draw:
             shown = [picture(plot, shapes[scores >= model.card.threshold]) for plot, shapes, scores in found[:16]]
             rows = [np.hstack(shown[first : first + 4]) for first in range(0, len(shown) - 3, 4)]

@@ -4,13 +4,15 @@ import pytest
 import torch
 
 from crownflow.detectors.fusion import DETECTOR, download
-from crownflow.detectors.fusion.encoder import Encoder, encode, load_encoder
+from crownflow.detectors.fusion.encoder import FEATURES, Encoder, encode, load_encoder
 from crownflow.detectors.fusion.networks import Networks
 from crownflow.detectors.fusion.settings import Fusion
 from crownflow.detectors.fusion.tokens import map_tokens
+from crownflow.detectors.fusion.training import blank_card
 from crownflow.errors import CrownflowError, ModelError
 from crownflow.geometry.grid import Grid
 from crownflow.plan.start import make_plan
+from crownflow.training.networks.weights import save_model
 from crownflow.warning import SurveyWarning
 
 # The last layer of transformers' Dinov2Model for the image below, normalised: four features of two tokens.
@@ -89,3 +91,12 @@ def test_a_folder_without_the_encoder_is_refused_before_any_job(small_demo, tmp_
 def test_heights_alone_fetch_nothing(small_demo, tmp_path):
     plan = make_plan({"inputs": {"lidar": small_demo / "lidar"}, "results": tmp_path})
     assert plan.detector == "fusion" and not plan.models.recipe("fusion").fetches
+
+
+def test_stored_heads_come_back_and_each_reads_its_own_part_of_the_tokens(tmp_path):
+    torch.manual_seed(0)
+    save_model(tmp_path, Networks(more_heads=2), blank_card([0.2]))
+    networks, values, tokens = Networks.load(tmp_path), torch.rand(1, 5, 32, 32), torch.randn(1, 4, 4, FEATURES)
+    first, second, third = (head(values, head.project(tokens)) for head in networks.heads)
+    assert not torch.allclose(first, second, atol=1e-3)
+    torch.testing.assert_close(networks.mean_of_heads(values, networks.project(tokens)), (first + second + third) / 3)

@@ -7,26 +7,41 @@ from torch import nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from crownflow.detectors.fusion.encoder import Encoder
-from crownflow.detectors.fusion.head import Head
+from crownflow.detectors.fusion.head import PROJECTED, Head
 from crownflow.detectors.fusion.height_network import HeightNetwork
 from crownflow.detectors.fusion.network import FusionNetwork
 from crownflow.training.networks.device import pick_device
-from crownflow.training.networks.weights import load_weights
+from crownflow.training.networks.weights import load_weights, stored_names
 
 
 class Networks(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, more_heads: int = 0) -> None:
         super().__init__()
         self.head, self.compact, self.height = Head(), FusionNetwork(), HeightNetwork()
+        # Heads from other seeds err in other places, and cost little beside the encoder that they share.
+        self.more_heads = nn.ModuleList(Head() for _ in range(more_heads))
         self.encoder: Encoder | None = None  # never stored; without it, `compact` reads the imagery
 
     @property
     def device(self) -> torch.device:
         return self.head.project.weight.device
 
+    @property
+    def heads(self) -> list[Head]:
+        return [module for module in (self.head, *self.more_heads) if isinstance(module, Head)]
+
+    def project(self, tokens: torch.Tensor) -> torch.Tensor:
+        """What each head needs of the tokens, side by side."""
+        return torch.cat([head.project(tokens) for head in self.heads], -1)
+
+    def mean_of_heads(self, values: torch.Tensor, projected: torch.Tensor) -> torch.Tensor:
+        own_parts = projected.split(PROJECTED, -1)
+        return torch.stack([head(values, part.float()) for head, part in zip(self.heads, own_parts)]).mean(dim=0)
+
     @classmethod
     def load(cls, folder: Path) -> "Networks":
-        networks = cls().eval()
+        numbers = {name.split(".")[1] for name in stored_names(folder, "fusion") if name.startswith("more_heads.")}
+        networks = cls(len(numbers)).eval()
         load_weights(folder, networks, "fusion")
         return networks
 

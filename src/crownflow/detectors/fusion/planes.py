@@ -40,7 +40,7 @@ def _image_planes(networks: Networks, values: torch.Tensor, tokens: torch.Tensor
     if tokens is None:
         out = networks.compact(seen, torch.full((1,), 0.2, device=values.device))
     else:
-        out = networks.head(seen, tokens[None])
+        out = networks.mean_of_heads(seen, tokens[None])
     out[:, SIDES] *= scale
     return _as_chances((out if scale == 1 else functional.interpolate(out, scale_factor=scale, mode="bilinear"))[0])
 

@@ -81,6 +81,8 @@ class GeneralTrainer(Trainer):
                 checkpoint=training_set.checkpoint(f"{stage}-{name}"),
                 report=training_set.report,
             )
+        if "head" in histories:
+            del self.networks.more_heads[:]  # they would outvote the one that learned
         before = Architecture(**card.architecture)
         after = Architecture(networks=before.networks, tuned=sorted({*before.tuned, *histories}))
         return card.changed(architecture=after.model_dump()), next(iter(histories.values()))

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from safetensors import SafetensorError
+from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save
 from torch import nn
 
@@ -16,6 +16,14 @@ def save_model(folder: Path, network: nn.Module, card: ModelCard) -> None:
     with atomic(weights_path(folder, card.method)) as draft:
         draft.write_bytes(save({name: value.half() if value.ndim > 1 else value for name, value in tensors.items()}))
     card.write(folder)
+
+
+def stored_names(folder: Path, method: str) -> list[str]:
+    try:
+        with safe_open(weights_path(folder, method), "pt") as stored:
+            return list(stored.keys())
+    except (OSError, SafetensorError) as error:
+        raise damaged_weights(folder, method, error) from error
 
 
 def load_weights(folder: Path, network: nn.Module, method: str) -> None:
