@@ -1,9 +1,7 @@
 """The speed of dome fitting on one core, and the accuracy of `dome` and `region-growing`. Times are CPU time."""
 
-import sys
 import time
 from collections.abc import Callable
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -18,7 +16,11 @@ from crownflow.detectors.dome.settings import Dome
 from crownflow.detectors.dome.tables import disc, tables
 from crownflow.detectors.region_growing import detection as region_growing
 from crownflow.detectors.region_growing.settings import RegionGrowing
+from crownflow.evaluation.scoring import evaluate
+from crownflow.evaluation.settings import Evaluation
+from crownflow.geometry.assignment import most_pairs
 from crownflow.geometry.grid import Bounds, Grid
+from crownflow.geometry.matching import pairs_within
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.survey.vectors.annotations import read_annotations
@@ -98,8 +100,8 @@ def detected(survey: Run, settings: Dome | RegionGrowing) -> Trees:
     return Trees.join([trees[tile.core.holds(trees.x, trees.y)] for tile, trees in found])
 
 
-def accuracy(surveys: dict[str, Run], score: Any) -> None:
-    """`score` is the independent scorer's module. Berlin is cut at the median easting of its reference."""
+def accuracy(surveys: dict[str, Run]) -> None:
+    """Berlin is cut at the median easting of its reference."""
     print("| Case | Berlin west | east | whole | teak | osbs | mlbs |\n|---|---|---|---|---|---|---|")
     references = {name: read_annotations(s.plan.reference, s.plan.survey.frame) for name, s in surveys.items()}
     for label, settings in CASES.items():
@@ -113,20 +115,16 @@ def accuracy(surveys: dict[str, Run], score: Any) -> None:
                 middle = np.median(truth[:, 0])
                 for west, east in ((-np.inf, middle), (middle, np.inf), (-np.inf, np.inf)):
                     found, stems = (xy[(west <= xy[:, 0]) & (xy[:, 0] < east), :2] for xy in (points, truth))
-                    scores.append(2 * score.point_hits(found, stems, 4) / (len(found) + len(stems)))
+                    pairs = pairs_within(found, stems, 4)
+                    hits = most_pairs(pairs.found, pairs.reference, pairs.misfit, (len(found), len(stems)))
+                    scores.append(2 * len(hits) / (len(found) + len(stems)))
                 continue
-            hits = total = 0
-            for plot, members in zip(reference.plots, reference.plot_members()):
-                boxes = trees.boxes.clip(plot.bounds[:2] * 2, plot.bounds[2:] * 2)
-                boxes = boxes[(boxes[:, 2:] > boxes[:, :2]).all(axis=1)]
-                hits, total = hits + score.box_hits(boxes, truth[members]), total + len(boxes) + len(members)
-            scores.append(2 * hits / total)
+            scores.append(evaluate(trees, reference, settings=Evaluation(bootstrap=0)).metrics["f1"])
         print(f"| {label} | {' | '.join(f'{value:.3f}' for value in scores)} |", flush=True)
 
 
 if __name__ == "__main__":
     options = parser(__doc__).parse_args()
-    sys.path.append(str(options.data.parent / "tools"))
     speed()
     names = ("berlin", "teak", "osbs", "mlbs")
-    accuracy({name: run(options.data / name, options.work / name, "masks") for name in names}, import_module("score"))
+    accuracy({name: run(options.data / name, options.work / name, "masks") for name in names})

@@ -72,6 +72,11 @@ def test_a_bad_row_is_named(tmp_path):
         opened(tmp_path, "dsm/a.xyz", rows() + "400000.5 5800000.5 4OO\n")
 
 
+def test_a_height_without_a_place_is_not_dropped_in_silence(tmp_path):
+    with pytest.raises(SurveyError, match=r"a\.csv: .*height 123.5 lacks its x or y"):
+        opened(tmp_path, "dsm/a.csv", rows("{:.2f};{:.2f};{:.2f}\n") + "400000.5;;123.5\n")
+
+
 def test_other_text_is_left_alone(tmp_path):
     save(tmp_path / "dsm/a.tif", DSM)
     (tmp_path / "dsm/readme.txt").write_text("Flown in 2021.\nSee the licence.")
