@@ -56,7 +56,7 @@ def stand_pool(work: Path, share: float = 1.0) -> Pool:
     return Pool(load_samples([path]), share, Variation(zoom=1.25, colour=0, height=0.1, drop=0), zoom=1.05)
 
 
-def height_pools(split: Split, data: Path, work: Path, stands: float = 0.5) -> list[Pool]:
+def height_pools(split: Split, data: Path, work: Path, stands: float) -> list[Pool]:
     """The real plots' shares add up to 0.5, and `stands` is that of the generated ones."""
     varied = Variation(zoom=1.3, colour=0, height=0.5, drop=0)
     pools = [stand_pool(work, stands)]

@@ -8,7 +8,7 @@ Finished networks are kept in WORK/networks, and an interrupted one resumes. The
 
 import argparse
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import get_args
 
@@ -28,13 +28,20 @@ from crownflow.detectors.fusion.networks import Networks
 from crownflow.detectors.fusion.training import blank_card
 from crownflow.training.model_card import SHIPPED, weights_path
 from crownflow.training.networks.loop import Loss, Schedule, train
+from crownflow.training.samples import Sample
 
 HEAD, HEADS = Schedule(1500, 0.02, muon=True), 3
-COMPACT = Schedule(900, 0.008, muon=True)
-HEIGHT_ON_STANDS, HEIGHT = Schedule(2000, 0.02, muon=True), Schedule(600, 0.008, muon=True)
+COMPACT = Schedule(1600, 0.008, muon=True)
 # These were chosen on the plots that fold-0 did not see. The offsets let one threshold serve all three networks.
-CALIBRATION, THRESHOLD = (1.8, 1.07), 0.45
-COMPACT_OFFSET, HEIGHT_OFFSET = 0.3, 0.6
+CALIBRATION, THRESHOLD = (1.8, 1.07), 0.4
+COMPACT_OFFSET, HEIGHT_OFFSET = 0.3, 0.5
+
+
+@dataclass(frozen=True)
+class HeightRecipe:
+    on_stands: int = 6000  # steps on generated stands alone
+    mixed: int = 800  # steps that add the real plots
+    stand_share: float = 0.08  # in those, beside 0.5 for the real plots
 
 
 def fit(network: nn.Module, path: Path, loss: Callable[[], Loss], schedule: Schedule) -> None:
@@ -45,6 +52,15 @@ def fit(network: nn.Module, path: Path, loss: Callable[[], Loss], schedule: Sche
         save_file({name: value.cpu().contiguous() for name, value in network.state_dict().items()}, path)
     network.load_state_dict(load_file(path))
     network.eval()
+
+
+def fit_height(network: nn.Module, model: str, recipe: HeightRecipe, data: Path, work: Path) -> None:
+    """The generated stands are the same for every model, so that stage is shared."""
+    path = work / "networks" / f"stands-{recipe.on_stands}.safetensors"
+    fit(network, path, lambda: height_loss([stand_pool(work)]), Schedule(recipe.on_stands, 0.02, muon=True))
+    path = path.with_name(f"{model}-height-{recipe.on_stands}-{recipe.mixed}-{recipe.stand_share}.safetensors")
+    pools = height_pools(SPLITS[model], data, work, recipe.stand_share)
+    fit(network, path, lambda: height_loss(pools), Schedule(recipe.mixed, 0.008, muon=True))
 
 
 def start_from_coarse(network: nn.Module) -> None:
@@ -72,10 +88,7 @@ def train_networks(model: str, data: Path, work: Path, names: list[str]) -> Netw
         return compact_loss(taught)
 
     if "height" in names:
-        # The generated stands are the same for every model, so that stage is shared.
-        fit(networks.height, folder / "stands.safetensors", lambda: height_loss([stand_pool(work)]), HEIGHT_ON_STANDS)
-        path = folder / f"{model}-height.safetensors"
-        fit(networks.height, path, lambda: height_loss(height_pools(split, data, work)), HEIGHT)
+        fit_height(networks.height, model, HeightRecipe(), data, work)
     for seed, head in enumerate(networks.heads if "head" in names else []):
         path = folder / f"{model}-head-{seed}.safetensors"
         fit(head, path, lambda: head_loss([*pools().values()]), replace(HEAD, seed=seed))
@@ -86,7 +99,7 @@ def train_networks(model: str, data: Path, work: Path, names: list[str]) -> Netw
 
 
 @torch.no_grad()
-def write_model(model: str, networks: Networks, data: Path, work: Path) -> None:
+def write_model(model: str, networks: Networks, labelled: dict[str, list[Sample]], data: Path, work: Path) -> None:
     networks.compact.head.bias[HEAT] += COMPACT_OFFSET
     networks.height.out.bias[HEAT] += HEIGHT_OFFSET
     card = blank_card([0.2, 0.4]).changed(
@@ -95,13 +108,15 @@ def write_model(model: str, networks: Networks, data: Path, work: Path) -> None:
         calibration=CALIBRATION,
         threshold=THRESHOLD,
     )
-    labelled = {
-        name: [
-            s for s in native_samples(name, data, work) if int(s.group) in plots_for(SPLITS[model], name, data, work)
-        ]
-        for name in (*DRAWN, "socal-train")
-    }
     publish(work / "models" / model, networks, card, data, labelled)
+
+
+def labelled_for(model: str, data: Path, work: Path) -> dict[str, list[Sample]]:
+    allowed = {name: plots_for(SPLITS[model], name, data, work) for name in (*DRAWN, "socal-train")}
+    return {
+        name: [sample for sample in native_samples(name, data, work) if int(sample.group) in plots]
+        for name, plots in allowed.items()
+    }
 
 
 def main() -> None:
@@ -111,9 +126,10 @@ def main() -> None:
     parser.add_argument("models", nargs="*", default=["shipped"])
     parser.add_argument("--networks", nargs="+", default=get_args(Name), help="train only these, to measure them alone")
     arguments = parser.parse_args()
+    data, work = arguments.data, arguments.work
     for model in arguments.models:
-        networks = train_networks(model, arguments.data, arguments.work, arguments.networks)
-        write_model(model, networks, arguments.data, arguments.work)
+        networks = train_networks(model, data, work, arguments.networks)
+        write_model(model, networks, labelled_for(model, data, work), data, work)
 
 
 if __name__ == "__main__":
