@@ -5,6 +5,8 @@ import numpy as np
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.store import UNKNOWN, Layers
 
+MIN_CHANCE = 0.5
+
 
 class CanopyMap:
     def __init__(self, layers: Layers) -> None:
@@ -21,4 +23,4 @@ class CanopyMap:
         step = grid.height // len(chance)
         mask = self.mask[self.grid.slices(part)]
         is_new = (mask == UNKNOWN) & has_image[rows, cols] & within.holds(x, y)
-        mask[is_new] = (chance[rows // step, cols // step] > 0.5)[is_new]
+        mask[is_new] = (chance[rows // step, cols // step] > MIN_CHANCE)[is_new]
