@@ -175,12 +175,11 @@ def classical_town(bench: Bench) -> Iterator[str]:
         yield row(f"berlin, {detector}", [bench.scored("berlin", detector=detector)])
 
 
-@table("teak", models=FOLD_MODELS, columns=("Case", "Cover from RGB", "Cover from LiDAR", "IoU"))
-def canopy(bench: Bench) -> Iterator[str]:
-    """The canopy that the imagery alone gives, against that of the LiDAR."""
+def canopy_cells(bench: Bench, site: str) -> np.ndarray:
+    """(2, cell): the canopy that the imagery alone gives, and that of the LiDAR."""
     pairs = []
     for fold, name in enumerate(FOLD_MODELS):
-        surveys, start = [bench.fold("teak", fold, kind) for kind in ("imagery", "lidar")], bench.model(name)
+        surveys, start = [bench.fold(site, fold, kind) for kind in ("imagery", "lidar")], bench.model(name)
         maps = [bench.results(survey, "mosaics", model=start) / "rasters" / "canopy.vrt" for survey in surveys]
         for plot in plots_of(surveys[0]).geometry:
             window = shapely.buffer(plot, -1).bounds
@@ -188,9 +187,15 @@ def canopy(bench: Bench) -> Iterator[str]:
                 read = [each.read(1, window=each.window(*window).round()) for each in (by_image, by_lidar)]
             pairs.append(np.reshape(read, (2, -1)))
     both = np.hstack(pairs)
-    found, truth = both[:, (both <= 1).all(axis=0)] == 1
-    iou = (found & truth).sum() / (found | truth).sum()
-    yield f"| teak, three folds | {found.mean():.1%} | {truth.mean():.1%} | {iou:.3f} |"
+    return both[:, (both <= 1).all(axis=0)] == 1
+
+
+@table("teak", "osbs", models=FOLD_MODELS, columns=("Case", "Cover from RGB", "Cover from LiDAR", "IoU"))
+def canopy(bench: Bench) -> Iterator[str]:
+    for site in ("teak", "osbs"):
+        found, truth = canopy_cells(bench, site)
+        iou = (found & truth).sum() / (found | truth).sum()
+        yield f"| {site}, three folds | {found.mean():.1%} | {truth.mean():.1%} | {iou:.3f} |"
 
 
 @table(*LIDAR_SITES, models=FOLD_MODELS[:1])

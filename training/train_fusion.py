@@ -23,7 +23,7 @@ from torch import nn
 
 from crownflow.detectors.fusion.architecture import GENERAL_FORMAT, Architecture, Name
 from crownflow.detectors.fusion.batches import compact_loss, head_loss, height_loss
-from crownflow.detectors.fusion.network import HEAT
+from crownflow.detectors.fusion.network import CANOPY, HEAT
 from crownflow.detectors.fusion.networks import Networks
 from crownflow.detectors.fusion.training import blank_card
 from crownflow.training.model_card import SHIPPED, weights_path
@@ -35,6 +35,8 @@ COMPACT = Schedule(1600, 0.008, muon=True)
 # These were chosen on the plots that fold-0 did not see. The offsets let one threshold serve all three networks.
 CALIBRATION, THRESHOLD = (1.8, 1.07), 0.4
 COMPACT_OFFSET, HEIGHT_OFFSET = 0.3, 0.5
+# A plot without heights shows only where canopy is, never where it is not, so the networks learn too much of it.
+CANOPY_OFFSET = -0.6
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,8 @@ def train_networks(model: str, data: Path, work: Path, names: list[str]) -> Netw
 def write_model(model: str, networks: Networks, labelled: dict[str, list[Sample]], data: Path, work: Path) -> None:
     networks.compact.head.bias[HEAT] += COMPACT_OFFSET
     networks.height.out.bias[HEAT] += HEIGHT_OFFSET
+    for layer in (networks.compact.head, *(head.out for head in networks.heads)):
+        layer.bias[CANOPY] += CANOPY_OFFSET
     card = blank_card([0.2, 0.4]).changed(
         format_version=GENERAL_FORMAT,
         architecture=Architecture(networks=list(get_args(Name))).model_dump(),

@@ -17,7 +17,7 @@ from crownflow.detectors.fusion.inference import detect, load_model
 from crownflow.detectors.fusion.settings import Fusion
 from crownflow.training.model import Model
 
-CUTS = (0.5, 0.6, 0.7, 0.8)
+CUTS = (0.35, 0.5, 0.65)
 
 
 def found_and_true(plot: Plot, model: Model, settings: Fusion) -> np.ndarray:
