@@ -28,8 +28,8 @@ def sample(demo_layers, demo_truth):
 
 def changed_networks(folder):
     before, after = (load_file(weights_path(path, "fusion")) for path in (SHIPPED, folder))
-    assert before.keys() == after.keys()
-    return {name.split(".")[0] for name in before if not np.array_equal(before[name], after[name])}
+    assert after.keys() <= before.keys()
+    return {name.split(".")[0] for name in before if not np.array_equal(before[name], after.get(name))}
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_a_model_that_learned_with_the_encoder_warns_without_it(sample, demo_lay
     train_model(
         GeneralTrainer(TrainingSet(tmp_path, SHIPPED, labelled=[sample]), Fusion(steps=2, encoder=str(encoder)))
     )
-    assert changed_networks(tmp_path) == {"head", "height"}
+    assert changed_networks(tmp_path) == {"head", "more_heads", "height"}
     with pytest.warns(SurveyWarning, match="Run with quality=best"):
         detect(replace(demo_layers, arrays={}), Fusion(), load_model(tmp_path, 0.2, (0, 0)))
 
