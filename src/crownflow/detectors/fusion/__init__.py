@@ -37,10 +37,10 @@ class FusionDetector(LearnedDetector[Fusion]):
 
     def seconds_per_km2(self, settings: Fusion, run: RunInfo) -> float:
         if not run.survey.colours:
-            return 10
+            return 5
         if (run.survey.image_pixel or 0) > COARSE_PIXEL:
             return 20
-        return 390 if run.quality == "best" else 75
+        return 450 if run.quality == "best" else 70
 
     def shipped_model(self, settings: Fusion, run: RunInfo) -> Path:
         is_coarse = not run.survey.height_kind and (run.survey.image_pixel or 0) > COARSE_PIXEL

@@ -18,7 +18,7 @@ class Networks(nn.Module):
     def __init__(self, more_heads: int = 0) -> None:
         super().__init__()
         self.head, self.compact, self.height = Head(), FusionNetwork(), HeightNetwork()
-        # Heads from other seeds err in other places, and cost little beside the encoder that they share.
+        # Heads from other seeds err in other places. They share the encoder, which costs most.
         self.more_heads = nn.ModuleList(Head() for _ in range(more_heads))
         self.encoder: Encoder | None = None  # never stored; without it, `compact` reads the imagery
 
