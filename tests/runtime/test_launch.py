@@ -1,9 +1,11 @@
 """Runs from wherever users happen to be."""
 
+import signal
 import sys
 import time
 
 import psutil
+import pytest
 from running import crownflow, linked_environment, read_trees
 
 from crownflow import find_trees
@@ -34,9 +36,11 @@ def test_the_path_of_the_environment_may_hold_spaces(small_demo, tmp_path):
     assert len(read_trees(tmp_path / "out")) > 3
 
 
-def test_a_run_that_is_told_to_end_leaves_no_process_and_can_go_on(small_demo, tmp_path):
+@pytest.mark.parametrize("on_ctrl_c", [signal.SIG_DFL, signal.SIG_IGN], ids=["foreground", "background"])
+def test_a_run_that_is_told_to_end_leaves_no_process_and_can_go_on(small_demo, tmp_path, on_ctrl_c):
     arguments = ["run", small_demo / "lidar" / "demo_ne.laz", "--results", tmp_path / "out", "--filter", "off"]
-    with psutil.Popen([sys.executable, "-m", "crownflow.cli", *arguments]) as run:
+    command = [sys.executable, "-m", "crownflow.cli", *arguments]
+    with psutil.Popen(command, preexec_fn=lambda: signal.signal(signal.SIGINT, on_ctrl_c)) as run:
         while run.poll() is None and not list(tmp_path.glob("out/logs/*/*.log")):
             time.sleep(0.05)
         family = run.children(recursive=True)

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -67,5 +66,5 @@ def launch(
     command += flags
     if not job_logs:
         return watch(command, Path(config.results))
-    with subprocess.Popen(command) as process, ending_with_us(process):
+    with ending_with_us(command) as process:
         return process.wait()

@@ -3,8 +3,9 @@
 import signal
 import subprocess
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import psutil
@@ -30,13 +31,23 @@ def _stop(root: psutil.Process) -> None:
 
 
 @contextmanager
-def ending_with_us(process: subprocess.Popen[Any]) -> Iterator[None]:
+def _handling(number: signal.Signals, handler: Callable[[], object]) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():  # no other may handle signals
         yield
         return
-    root = psutil.Process(process.pid)
-    before = signal.signal(signal.SIGTERM, lambda *_: _stop(root))
+    before = signal.signal(number, lambda *_: handler())
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        signal.signal(number, before)
+
+
+@contextmanager
+def ending_with_us(command: list[str], **options: Any) -> Iterator[subprocess.Popen[bytes]]:
+    """Starts the command, with the options of `Popen`."""
+    # A script's `&` makes us ignore SIGINT. A child inherits that, but it does not inherit a handler.
+    is_deaf = signal.getsignal(signal.SIGINT) == signal.SIG_IGN
+    with _handling(signal.SIGINT, lambda: None) if is_deaf else nullcontext():
+        process = subprocess.Popen(command, **options)
+    with process, _handling(signal.SIGTERM, partial(_stop, psutil.Process(process.pid))):
+        yield process

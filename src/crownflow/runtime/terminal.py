@@ -76,7 +76,7 @@ def watch(command: list[str], results: Path) -> int:
     from crownflow.runtime.stopping import ending_with_us  # every job imports this module, and psutil is slow to load
 
     display, environment = Display(sys.stderr), os.environ | {FILTERED: "1"}
-    with subprocess.Popen(command, stderr=subprocess.PIPE, env=environment) as process, ending_with_us(process):
+    with ending_with_us(command, stderr=subprocess.PIPE, env=environment) as process:
         assert process.stderr
         while process.returncode is None:
             try:
