@@ -38,8 +38,8 @@ MOST_AREA = 15_000  # m² of one survey, or flair, whose heights are the coarses
 FORESTS = {"teak": ("teak", "teak-rgb"), "sjer": ("sjer-rgb", "sjer")}  # the plots to learn from, and to score on
 arguments = parser(__doc__)
 arguments.add_argument("parts", nargs="*", default=list(FORESTS))
-arguments.add_argument("--pretrain-steps", type=int, default=400)
-arguments.add_argument("--steps", type=int, default=60, help="on labels")
+arguments.add_argument("--pretrain-steps", type=int, default=600)
+arguments.add_argument("--steps", type=int, default=400, help="on labels")
 OPTIONS = arguments.parse_args()
 SETTINGS = Retinanet(weights="download", pretrain_steps=OPTIONS.pretrain_steps, steps=OPTIONS.steps)
 
