@@ -61,8 +61,8 @@ def fit_height(network: nn.Module, model: str, recipe: HeightRecipe, data: Path,
     path = work / "networks" / f"stands-{recipe.on_stands}.safetensors"
     fit(network, path, lambda: height_loss([stand_pool(work)]), Schedule(recipe.on_stands, 0.02, muon=True))
     path = path.with_name(f"{model}-height-{recipe.on_stands}-{recipe.mixed}-{recipe.stand_share}.safetensors")
-    pools = height_pools(SPLITS[model], data, work, recipe.stand_share)
-    fit(network, path, lambda: height_loss(pools), Schedule(recipe.mixed, 0.008, muon=True))
+    split, schedule = SPLITS[model], Schedule(recipe.mixed, 0.008, muon=True)
+    fit(network, path, lambda: height_loss(height_pools(split, data, work, recipe.stand_share)), schedule)
 
 
 def start_from_coarse(network: nn.Module) -> None:

@@ -136,7 +136,9 @@ def main() -> None:
     settings = Fusion(threshold=THRESHOLDS[0], encoder=None if options.fast else str(download_encoder()))
     print(f"{'F1 at':13}", *(f"{threshold:.3f}" for threshold in THRESHOLDS))
     for group in options.draw or (WITH_HEIGHTS if options.heights else GROUPS):
-        plots = (heights_only if options.heights else list)(plots_of(group, options.data))
+        plots = list(plots_of(group, options.data))
+        if options.heights:
+            plots = heights_only(plots)
         found = [(plot, *crowns_in(plot, model, settings)) for plot in plots]
         print(f1_line(group, found), flush=True)
         if options.draw:

@@ -26,10 +26,10 @@ def sample(demo_layers, demo_truth):
     return cut_sample(demo_layers, Bounds(left, top - 20, left + 20, top), Labels.of(demo_truth), 0.1)
 
 
-def changed_networks(folder):
+def changed_networks(folder, dropped=None):
     before, after = (load_file(weights_path(path, "fusion")) for path in (SHIPPED, folder))
-    assert after.keys() <= before.keys()
-    return {name.split(".")[0] for name in before if not np.array_equal(before[name], after.get(name))}
+    assert after.keys() == {name for name in before if name.split(".")[0] != dropped}
+    return {name.split(".")[0] for name in after if not np.array_equal(before[name], after[name])}
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_a_model_that_learned_with_the_encoder_warns_without_it(sample, demo_lay
     train_model(
         GeneralTrainer(TrainingSet(tmp_path, SHIPPED, labelled=[sample]), Fusion(steps=2, encoder=str(encoder)))
     )
-    assert changed_networks(tmp_path) == {"head", "more_heads", "height"}
+    assert changed_networks(tmp_path, dropped="more_heads") == {"head", "height"}
     with pytest.warns(SurveyWarning, match="Run with quality=best"):
         detect(replace(demo_layers, arrays={}), Fusion(), load_model(tmp_path, 0.2, (0, 0)))
 

@@ -115,9 +115,10 @@ def _read_xyz(path: Path) -> np.ndarray:
     except ValueError as error:
         raise SurveyError(f"{path}: cannot read it as rows of x, y and z ({error}). Correct that row.") from error
     points = np.concatenate(parts)
-    for height in points[np.isfinite(points[:, 2]) & ~np.isfinite(points[:, :2]).all(axis=1), 2][:1]:
-        raise SurveyError(f"{path}: a row with the height {height:g} lacks its x or y. Correct or delete that row.")
-    return points[np.isfinite(points).all(axis=1)]
+    has_place, has_height = np.isfinite(points[:, :2]).all(axis=1), np.isfinite(points[:, 2])
+    if len(lost := points[has_height & ~has_place, 2]):
+        raise SurveyError(f"{path}: a row with the height {lost[0]:g} lacks its x or y. Correct or delete that row.")
+    return points[has_place & has_height]
 
 
 def _steps(values: np.ndarray) -> tuple[np.ndarray, float] | None:
