@@ -2,7 +2,7 @@
 
 One network is pretrained on every survey that has height and RGB. Each forest's networks then learn from the labels of
 one set of plots, and are scored on another set, from RGB alone. Finished models are reused. Name teak or sjer to run
-only that forest.
+only that forest. --paper takes the paper's own network and settings, with the default's small crops and few steps.
 """
 
 import sys
@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import yaml
 from sites import Site
 from surveys import parser
 
@@ -32,7 +33,8 @@ from crownflow.training.splitting import count_trees
 from crownflow.training.stages import train_model
 from crownflow.training.training_set import TrainingSet
 
-PIXEL, STILL = 0.2, (0.0, 0.0)
+STILL = (0.0, 0.0)
+PAPER = Path(__file__).parents[1] / "config" / "papers" / "retinanet.yaml"
 PRETRAINING = ("teak", "osbs", "mlbs", "osbs-2019", "bart-pair", "lidarhd", "flair")
 MOST_AREA = 15_000  # m² of one survey, or flair, whose heights are the coarsest, would outweigh all the others
 FORESTS = {"teak": ("teak", "teak-rgb"), "sjer": ("sjer-rgb", "sjer")}  # the plots to learn from, and to score on
@@ -40,8 +42,12 @@ arguments = parser(__doc__)
 arguments.add_argument("parts", nargs="*", default=list(FORESTS))
 arguments.add_argument("--pretrain-steps", type=int, default=600)
 arguments.add_argument("--steps", type=int, default=400, help="on labels")
+arguments.add_argument("--paper", action="store_true")
 OPTIONS = arguments.parse_args()
-SETTINGS = Retinanet(weights="download", pretrain_steps=OPTIONS.pretrain_steps, steps=OPTIONS.steps)
+BRIEFLY = {"weights": "download", "pretrain_steps": OPTIONS.pretrain_steps, "steps": OPTIONS.steps}
+AS_PUBLISHED = yaml.safe_load(PAPER.read_text())["retinanet"] | {"crop": 128, "batch": 4}
+SETTINGS = Retinanet(**(AS_PUBLISHED if OPTIONS.paper else {}) | BRIEFLY)
+PIXEL = SETTINGS.pixel or 0.2
 
 
 @cache
@@ -72,7 +78,7 @@ def pseudo_samples(name: str) -> list[Sample]:
 
 def trained(name: str, start: Path | None = None, labels: str | None = None) -> Path:
     """On the reference of the survey that `labels` names, or else on the pseudo-labels of all surveys."""
-    folder = OPTIONS.work / "models" / f"retinanet-{name}"
+    folder = OPTIONS.work / "models" / f"retinanet-{'paper-' if OPTIONS.paper else ''}{name}"
     if not has_model(folder, "retinanet"):
         folder.mkdir(parents=True, exist_ok=True)
         pseudo = [] if labels else [sample for survey in PRETRAINING for sample in pseudo_samples(survey)]
