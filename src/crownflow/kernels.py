@@ -17,6 +17,6 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def compiled(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{code_version(function.__module__)}"
-        return njit(cache=True, **options)(function)
+        return njit(cache=True, nogil=True, **options)(function)
 
     return compiled

@@ -16,6 +16,13 @@ def _halving(inputs: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(conv(inputs, outputs, 3, 2), nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
+def head_inputs(values: torch.Tensor) -> torch.Tensor:
+    # It is not told the pixel size, so that what it learns of small crowns serves for large ones.
+    rgb, others = features(values, torch.full((len(values),), 0.2, device=values.device))
+    inputs = torch.cat([functional.pixel_unshuffle(rgb, STRIDE), others], 1)
+    return inputs.contiguous(memory_format=torch.channels_last)
+
+
 class Head(nn.Module):
     def __init__(self) -> None:
         super().__init__()
@@ -31,10 +38,10 @@ class Head(nn.Module):
 
     def forward(self, values: torch.Tensor, projected: torch.Tensor) -> torch.Tensor:
         """The planes of `values`, whose sides are multiples of 16. `projected` is (batch, row, col, PROJECTED)."""
-        # It is not told the pixel size, so that what it learns of small crowns serves for large ones.
-        rgb, others = features(values, torch.full((len(values),), 0.2, device=values.device))
-        inputs = torch.cat([functional.pixel_unshuffle(rgb, STRIDE), others], 1)
-        cells = self.stem(inputs.contiguous(memory_format=torch.channels_last))
+        return self.draw(head_inputs(values), projected)
+
+    def draw(self, inputs: torch.Tensor, projected: torch.Tensor) -> torch.Tensor:
+        cells = self.stem(inputs)
         halves = self.down1(cells)
         x = self.tokens(projected.permute(0, 3, 1, 2) + self.down2(halves))
         x = self.joined(x + doubled(self.wide(x)))

@@ -14,8 +14,8 @@ from crownflow.detectors.fusion.architecture import HEIGHT_PIXEL, Architecture, 
 from crownflow.detectors.fusion.canopy import CanopyMap
 from crownflow.detectors.fusion.collars import with_collars_filled
 from crownflow.detectors.fusion.decoding import find_boxes
-from crownflow.detectors.fusion.encoder import load_encoder
 from crownflow.detectors.fusion.head import TOKEN_PIXELS
+from crownflow.detectors.fusion.int8 import predicting_encoder
 from crownflow.detectors.fusion.network import STRIDE, FusionNetwork
 from crownflow.detectors.fusion.networks import Networks, prepare_to_predict
 from crownflow.detectors.fusion.outlines import segments
@@ -23,7 +23,7 @@ from crownflow.detectors.fusion.settings import Fusion
 from crownflow.detectors.fusion.tokens import TokenMap, map_tokens
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.boxes import centres
-from crownflow.geometry.grid import Grid
+from crownflow.geometry.grid import Bounds, Grid
 from crownflow.geometry.tiling import HALO
 from crownflow.geometry.tracing import segment_outlines
 from crownflow.inventory.table import Trees
@@ -31,7 +31,7 @@ from crownflow.layers.store import Layers
 from crownflow.training.model import Model
 from crownflow.training.model_card import read_card
 from crownflow.training.networks.device import pick_device
-from crownflow.training.networks.feeding import read_ahead
+from crownflow.training.networks.sharing import share_among_threads
 from crownflow.training.networks.weights import load_weights
 from crownflow.training.samples import CHANNELS, HEIGHT, heights_on, map_boxes, stack
 from crownflow.training.validation import calibrated, uncalibrated
@@ -45,6 +45,7 @@ class Block(NamedTuple):
     grid: Grid  # in the model's pixels, with the margin
     values: np.ndarray  # (channel, row, col)
     values_grid: Grid  # on which the outlines are drawn too
+    heights: np.ndarray | None = None  # on the cells of the planes, for the height network
 
 
 def load_model(folder: Path, pixel: float, shift: Shift) -> Model:
@@ -84,6 +85,9 @@ class _Predictor:
             wanted, pixel, multiple=multiple
         )
 
+    def prepare(self) -> None:
+        """The work that all blocks share."""
+
 
 class _Single(_Predictor):
     block, margin = 768, 96  # pixels; beyond the margin the network sees next to nothing
@@ -112,18 +116,25 @@ class _General(_Predictor):
     def extent(self) -> tuple[Grid, Grid]:
         return self.grids(general.ALIGNMENT)
 
-    @cached_property
-    def tokens(self) -> list[TokenMap | None]:
-        """For each scale. They are made once a tile, because the blocks overlap."""
+    def prepare(self) -> None:
+        """Makes the tokens of each scale. That is done once a tile, because the blocks overlap."""
         networks, scales = self.model.estimator, general.scales_for(self.settings.views)
-        if not self.settings.encoder:
-            return [None] * len(scales)
-        if not networks.encoder:
-            networks.encoder = load_encoder(Path(self.settings.encoder)).to(networks.device)
         whole, wanted = self.extent
         bounds = (wanted.pad(self.margin).overlap(whole) or wanted).bounds
+        self.tokens: list[TokenMap | None] = [None] * len(scales)
+        if not self.settings.encoder or not self.layers.images(bounds):
+            return
+        if not networks.encoder:
+            networks.encoder = predicting_encoder(Path(self.settings.encoder), self.settings.precision, networks.device)
         grids = [Grid.covering(bounds, round(whole.pixel * TOKEN_PIXELS * scale, 6)) for scale in scales]
-        return [map_tokens(networks, self.layers.colours, grid, whole=self.is_plot) for grid in grids]
+        self.tokens = [
+            map_tokens(networks, self.layers.colours, grid, whole=self.is_plot, is_bare=self._is_known_bare)
+            for grid in grids
+        ]
+
+    def _is_known_bare(self, bounds: Bounds) -> bool:
+        heights = heights_on(self.layers, Grid.covering(bounds, self.layers.grid.pixel), self.model.shift)
+        return bool((heights < BARE_GROUND).all())
 
     @property
     def block(self) -> int:
@@ -143,16 +154,20 @@ class _General(_Predictor):
         # Heights alone hold no finer edges than their cells.
         heights_alone = grid.pixel == HEIGHT_PIXEL and not self.layers.images(grid.bounds)
         values_grid = Grid.covering(grid.bounds, STRIDE * grid.pixel) if heights_alone else grid
-        return Block(grid, stack(self.layers, values_grid, self.model.shift), values_grid)
+        values, cells = (
+            stack(self.layers, values_grid, self.model.shift),
+            Grid.covering(grid.bounds, STRIDE * grid.pixel),
+        )
+        heights = values[HEIGHT] if values_grid == cells else heights_on(self.layers, cells, self.model.shift)
+        return Block(grid, values, values_grid, heights)
 
     def planes(self, block: Block) -> np.ndarray:
-        bounds, values, tokens = block.grid.bounds, block.values, []
-        cells = Grid.covering(bounds, STRIDE * block.grid.pixel)
-        heights = values[HEIGHT] if block.values_grid == cells else heights_on(self.layers, cells, self.model.shift)
-        if not np.isnan(values[0]).all():
+        assert block.heights is not None
+        tokens = []
+        if not np.isnan(block.values[0]).all():
             self._warn_if_untuned()
-            tokens = [each.within(bounds) if each else None for each in self.tokens]
-        return general.general_planes(self.model.estimator, values, tokens, heights)
+            tokens = [each.within(block.grid.bounds) if each else None for each in self.tokens]
+        return general.general_planes(self.model.estimator, block.values, tokens, block.heights)
 
 
 def _outlined(boxes: np.ndarray, score: np.ndarray, block: Block) -> Trees:
@@ -173,16 +188,21 @@ def detect(layers: Layers, settings: Fusion, model: Model) -> Trees:
     """It also leaves the mask `canopy` in the layers."""
     predictor = (_General if isinstance(model.estimator, Networks) else _Single)(layers, settings, model)
     (whole, wanted), threshold = predictor.extent, model.card.threshold_unless(settings.threshold)
-    canopy, parts = CanopyMap(layers), []
-    cores, calibration = wanted.blocks(predictor.block), model.card.calibration
-    blocks = (predictor.read(core.pad(predictor.margin).overlap(whole) or core) for core in cores)
-    for core, block in zip(cores, read_ahead(blocks, pick_device())):
+    canopy, calibration = CanopyMap(layers), model.card.calibration
+
+    def read(core: Grid) -> Block:
+        return predictor.read(core.pad(predictor.margin).overlap(whole) or core)
+
+    def trees_in(core: Grid, block: Block) -> Trees:
         if _is_bare(block.values):
-            continue
+            return Trees.join([])
         planes = predictor.planes(block)
+        canopy.add(planes[-1], ~np.isnan(block.values[0]), block.values_grid, core.bounds)
         boxes, heat = find_boxes(planes, uncalibrated(threshold, calibration))
         trees = _outlined(boxes, calibrated(heat, calibration), block)
-        parts.append(trees[core.bounds.holds(trees.x, trees.y)])
-        canopy.add(planes[-1], ~np.isnan(block.values[0]), block.values_grid, core.bounds)
+        return trees[core.bounds.holds(trees.x, trees.y)]
+
+    predictor.prepare()
+    parts = share_among_threads(wanted.blocks(predictor.block), read, trees_in, pick_device())
     layers.arrays["canopy"] = canopy.mask
     return with_heights(Trees.join(parts), layers, model.shift, settings.min_height)

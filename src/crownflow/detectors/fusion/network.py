@@ -38,12 +38,18 @@ def doubled(x: torch.Tensor) -> torch.Tensor:
     return functional.interpolate(x, scale_factor=2, mode="bilinear")
 
 
+def halved(x: torch.Tensor) -> torch.Tensor:
+    """The mean of each 2 × 2 pixels. On a CPU, `avg_pool2d` takes five times as long."""
+    rows = x[..., ::2, :] + x[..., 1::2, :]
+    return (rows[..., ::2] + rows[..., 1::2]) / 4
+
+
 def features(values: torch.Tensor, pixel: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """Colours at full size, and the rest at half size. What is missing is 0, as the padding is."""
     rgb = ((with_blue(values) - NORMALISATION["colour_mean"]) / NORMALISATION["colour_spread"]).nan_to_num_()
-    halved = functional.avg_pool2d(values, STRIDE)
-    red, green, _, nir, height = halved.split(1, 1)
-    known = (~halved.isnan()).float()
+    cells = halved(values)
+    red, green, _, nir, height = cells.split(1, 1)
+    known = (~cells.isnan()).float()
     level = torch.cat([height.nan_to_num(), known[:, 4:]], 1)
     level = functional.avg_pool2d(functional.avg_pool2d(level, (7, 1), 1, (3, 0)), (1, 7), 1, (0, 3))
     relief = height - level[:, :1] / level[:, 1:].clamp(min=1e-3)

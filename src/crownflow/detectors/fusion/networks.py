@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from crownflow.detectors.fusion.encoder import Encoder
-from crownflow.detectors.fusion.head import PROJECTED, Head
+from crownflow.detectors.fusion.head import PROJECTED, Head, head_inputs
 from crownflow.detectors.fusion.height_network import HeightNetwork
 from crownflow.detectors.fusion.network import FusionNetwork
 from crownflow.training.networks.device import pick_device
@@ -35,8 +35,8 @@ class Networks(nn.Module):
         return torch.cat([head.project(tokens) for head in self.heads], -1)
 
     def mean_of_heads(self, values: torch.Tensor, projected: torch.Tensor) -> torch.Tensor:
-        own_parts = projected.split(PROJECTED, -1)
-        return torch.stack([head(values, part.float()) for head, part in zip(self.heads, own_parts)]).mean(dim=0)
+        inputs, own_parts = head_inputs(values), projected.split(PROJECTED, -1)
+        return torch.stack([head.draw(inputs, part.float()) for head, part in zip(self.heads, own_parts)]).mean(dim=0)
 
     @classmethod
     def load(cls, folder: Path) -> "Networks":

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from crownflow.detectors.fusion.network import CANOPY, COVER, HEAT, SIDES, STRIDE
+from crownflow.detectors.fusion.network import CANOPY, COVER, HEAT, SIDES, STRIDE, halved
 from crownflow.detectors.fusion.networks import Networks
 
 SCALES = (1, 2, 4)  # pixels of the values in one that a network sees
@@ -31,8 +31,10 @@ def _pooled(values: torch.Tensor, scale: int) -> torch.Tensor:
     """The mean of what is known, so that the data's edge does not move inwards."""
     if scale == 1:
         return values
-    known = functional.avg_pool2d((~values.isnan()).float(), scale)
-    return functional.avg_pool2d(values.nan_to_num(), scale) / known
+    known, total = (~values.isnan()).float(), values.nan_to_num()
+    for _ in range(round(math.log2(scale))):
+        known, total = halved(known), halved(total)
+    return total / known
 
 
 def _image_planes(networks: Networks, values: torch.Tensor, tokens: torch.Tensor | None, scale: int) -> torch.Tensor:

@@ -1,5 +1,7 @@
 """The settings of the fusion network."""
 
+from typing import Literal
+
 from crownflow.detectors.common.settings import Learned
 from crownflow.settings import Switch, Text, setting
 
@@ -17,6 +19,9 @@ class Fusion(Learned):
         "training inference",
         ge=1,
         le=4,
+    )
+    precision: Literal["auto", "float32"] = setting(
+        "auto", "of the encoder of quality=best; auto is the faster int8 on a CPU that has it", "inference"
     )
     encoder: Text | None = setting(
         None,

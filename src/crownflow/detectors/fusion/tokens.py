@@ -10,9 +10,10 @@ from crownflow.detectors.fusion.encoder import TOKEN, WINDOW, encode
 from crownflow.detectors.fusion.head import PROJECTED
 from crownflow.detectors.fusion.networks import Networks
 from crownflow.geometry.grid import Bounds, Grid
-from crownflow.training.networks.feeding import read_ahead
+from crownflow.training.networks.sharing import share_among_threads
 
 WINDOWS_A_READ = 4  # along each side
+REACH = 9  # tokens; those farther from a tree change next to nothing of what the heads draw there
 
 
 @dataclass(frozen=True)
@@ -30,17 +31,37 @@ def _image_grid(tokens: Grid) -> Grid:
 
 
 @torch.inference_mode()
-def map_tokens(networks: Networks, read: Callable[[Grid], np.ndarray], grid: Grid, *, whole: bool) -> TokenMap:
+def map_tokens(
+    networks: Networks,
+    read: Callable[[Grid], np.ndarray],
+    grid: Grid,
+    *,
+    whole: bool,
+    is_bare: Callable[[Bounds], bool],
+) -> TokenMap:
     """`read` gives the colours on a grid, and `grid` has one cell a token. `whole` encodes it as one window.
 
     Otherwise windows lie on a fixed grid, so that a token is the same in every tile that reads it.
+    A window amid bare ground is left out.
     """
-    assert networks.encoder
     projected = torch.zeros(*grid.shape, PROJECTED * len(networks.heads), dtype=torch.half, device=networks.device)
-    windows = Grid.covering(grid.bounds, grid.pixel, multiple=WINDOW)
-    parts = [grid] if whole else windows.blocks(WINDOW * WINDOWS_A_READ)
-    for part, colours in zip(parts, read_ahead((read(_image_grid(part))[:3] for part in parts), networks.device)):
+
+    def colours_of(part: Grid) -> np.ndarray:
+        pixels = _image_grid(part)
+        colours = read(pixels)[:3]
+        for window in [] if whole else part.blocks(WINDOW):
+            if is_bare(window.pad(REACH).bounds):
+                colours[:, *pixels.slices(_image_grid(window))] = np.nan
+        return colours
+
+    @torch.inference_mode()  # which holds for one thread only
+    def fill(part: Grid, colours: np.ndarray) -> None:
+        assert networks.encoder
         if (shared := part.overlap(grid)) and not np.isnan(colours[0]).all():
             tokens = encode(networks.encoder, torch.from_numpy(colours), max(grid.shape) if whole else WINDOW)
             projected[grid.slices(shared)] = networks.project(tokens[part.slices(shared)]).half()
+
+    windows = Grid.covering(grid.bounds, grid.pixel, multiple=WINDOW)
+    parts = [grid] if whole else windows.blocks(WINDOW * WINDOWS_A_READ)
+    share_among_threads(parts, colours_of, fill, networks.device)
     return TokenMap(grid, projected)
