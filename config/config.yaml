@@ -71,6 +71,7 @@ fusion: # the learned detector for height and imagery
   scratch_steps: 600 # of training without shipped weights
   pixel: null # m; to work at; null: by the imagery and the size of the labels
   views: 2 # 1 looks at one scale, and splits large crowns; 3 and 4 add mirrored views to a model of format 1
+  precision: "auto" # of the encoder of quality=best; auto is the faster int8 on a CPU that has it
   encoder: null # a folder with the model.safetensors of DINOv2-small, for quality=best; null: download it once
 
 maxima: # local maxima with watershed crowns

@@ -79,10 +79,11 @@ def test_the_general_model_is_tuned_there_and_finds_the_trees_of_the_cpu(
         torch.manual_seed(0)
         return Encoder()
 
-    for module in ("inference", "tuning"):
+    for module in ("int8", "tuning"):
         monkeypatch.setattr(f"crownflow.detectors.fusion.{module}.load_encoder", random_encoder)
     monkeypatch.setattr(loop, "CHECKPOINT_SECONDS", 0)
-    method, settings = LEARNED["fusion"], Fusion(steps=1, threshold=0, encoder="any" if quality == "best" else None)
+    method = LEARNED["fusion"]
+    settings = Fusion(steps=1, threshold=0, encoder="any" if quality == "best" else None)
     west, _, _, north = demo_layers.grid.bounds
     layers = demo_layers.around(Bounds(west, north - 12, west + 12, north), 0)
     sample = cut_sample(layers, layers.grid.bounds, Labels.of(demo_truth), 0.1)
@@ -92,7 +93,9 @@ def test_the_general_model_is_tuned_there_and_finds_the_trees_of_the_cpu(
         model = method.load_model(tmp_path, 0.2, (0, 0))
         there = method.detect(layers, settings, model)
     assert all(map(is_there, model.estimator.parameters()))
-    here = method.detect(layers, settings, method.load_model(tmp_path, 0.2, (0, 0)))
+    here = method.detect(
+        layers, settings.model_copy(update={"precision": "float32"}), method.load_model(tmp_path, 0.2, (0, 0))
+    )
     assert len(here) > 0
     np.testing.assert_allclose(there.x, here.x, rtol=0, atol=0.01)
 

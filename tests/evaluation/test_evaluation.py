@@ -270,10 +270,11 @@ def test_reading_only_the_trees_near_a_reference_changes_no_score(tmp_path, monk
         del layers["plots"]
     truth = save(tmp_path / "reference.gpkg", FEET, **layers)
     whole = score_files(tmp_path / "trees.gpkg", truth)
-    monkeypatch.setattr(found_files, "MANY_TREES", 100)
+    monkeypatch.setattr("crownflow.evaluation.large_inventory.MANY_TREES", 100)
     monkeypatch.setattr("crownflow.evaluation.crowns.CHUNK", 70)
     monkeypatch.setattr("crownflow.geometry.boxes.CHUNK", 70)
     assert score_files(tmp_path / "trees.gpkg", truth) == whole
     assert (whole["hits"] > 50) == (kind != "far away")
     ground = gpd.read_file(truth, layer="trees")
-    assert len(found_files.read_found(tmp_path / "trees.gpkg", ground, 6, prefer_crowns=False).trees) < 4000
+    pieces = found_files.read_found(tmp_path / "trees.gpkg", ground, 6, prefer_crowns=False).pieces
+    assert sum(len(trees) for trees, _ in pieces) < 4000

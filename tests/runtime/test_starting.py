@@ -57,7 +57,7 @@ def test_a_limit_that_the_user_gives_stays(start):
 )
 def test_on_the_cpu_all_cores_may_run_networks(start, hardware, device, why):
     lines, scheduler = start(hardware, ["predict"], device)
-    assert lines == [f"Device:   CPU ({why}); predicting in float32"]
+    assert lines == [f"Device:   CPU ({why}); predicting in float32, the encoder in int8 if the processor has it"]
     assert scheduler.resources == {} and os.environ[DEVICE] == "cpu"
 
 

@@ -53,9 +53,11 @@ def run(arguments: argparse.Namespace) -> int:
     if config.labels or config.model == "scratch":
         raise ConfigError("compare-devices needs one model for both runs. Train it first, and give it as `model`.")
     folders = [Path(config.results, "devices", name) for name in ("cuda", "cpu")]
+    exact = config.section_of("fusion").model_copy(update={"precision": "float32"})  # as on the GPU
     for folder in folders:
         model = "shipped" if config.model == "auto" else config.model
-        settings = config.model_copy(update={"device": folder.name, "results": str(folder), "model": model})
+        changes = {"device": folder.name, "results": str(folder), "model": model, "fusion": exact}
+        settings = config.model_copy(update=changes)
         if code := workflow.run_workflow(settings, arguments):
             return code
     lines, agree = compare(*folders)

@@ -1,11 +1,13 @@
 """Crowns as well-known binary, which takes a third of the memory of shapely's objects."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import shapely
+
+from crownflow.geometry.boxes import touching_pairs
 
 CHUNK = 20_000  # shapes that are objects at a time
 
@@ -22,23 +24,30 @@ class Crowns:
     area: np.ndarray
 
     @classmethod
-    def from_chunks(cls, chunks: Iterable[np.ndarray]) -> "Crowns":
-        parts = [(pa.array(shapely.to_wkb(c), pa.binary()), shapely.bounds(c), shapely.area(c)) for c in chunks]
-        binary, boxes, areas = zip(*parts)
-        return cls(pa.chunked_array(binary), np.vstack(boxes), np.concatenate(areas))
+    def join(cls, parts: list["Crowns"]) -> "Crowns":
+        binary = pa.chunked_array([chunk for part in parts for chunk in part.binary.chunks], pa.binary())
+        return cls(binary, np.vstack([part.boxes for part in parts]), np.concatenate([part.area for part in parts]))
 
     @classmethod
     def of(cls, shapes: np.ndarray) -> "Crowns":
-        return cls.from_chunks(chunk for _, chunk in in_chunks(shapes))
+        # Arrow's own pool would not reuse the memory that shapes have left.
+        pool = pa.system_memory_pool()
+        chunks = [pa.array(shapely.to_wkb(chunk), pa.binary(), memory_pool=pool) for _, chunk in in_chunks(shapes)]
+        return cls(pa.chunked_array(chunks), shapely.bounds(shapes), shapely.area(shapes))
 
     def shapes(self, rows: np.ndarray) -> np.ndarray:
         return shapely.from_wkb(np.asarray(self.binary.take(rows)))
 
-    def touching(self, index: shapely.STRtree) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the crowns and of the shapes in `index`, for each pair that intersects."""
-        crowns, others = [], []
+    def holding(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the crowns and of the (point, 2) positions, for each point in a crown or on its edge."""
+        crown, point = touching_pairs(self.boxes, np.hstack([xy, xy]))
+        inside = np.zeros(len(crown), bool)
         for start, binary in in_chunks(self.binary):
-            crown, other = index.query(shapely.from_wkb(binary), "intersects")
-            crowns.append(start + crown)
-            others.append(other)
-        return np.concatenate(crowns), np.concatenate(others)
+            pairs = np.flatnonzero((crown >= start) & (crown < start + len(binary)))
+            inside[pairs] = shapely.intersects_xy(shapely.from_wkb(binary)[crown[pairs] - start], xy[point[pairs]])
+        return crown[inside], point[inside]
+
+    def touching(self, areas: np.ndarray) -> np.ndarray:
+        """The rows of the crowns that intersect any of the areas."""
+        near = np.unique(touching_pairs(self.boxes, shapely.bounds(areas))[0])
+        return near[np.unique(shapely.STRtree(areas).query(self.shapes(near), "intersects")[0])]

@@ -95,10 +95,10 @@ def match_in_crowns(
     """The most pairs of a found point in a reference crown or, without those, of a stem in a found crown."""
     within = _touching(found.xy, plots)
     if reference.crowns is not None:
-        theirs, ours = reference.crowns.touching(shapely.STRtree(shapely.points(found.xy)))
+        theirs, ours = reference.crowns.holding(found.xy)
     else:
         assert found.crowns is not None
-        ours, theirs = found.crowns.touching(shapely.STRtree(shapely.points(reference.xy)))
+        ours, theirs = found.crowns.holding(reference.xy)
     partners = csr_array((np.ones(len(ours), bool), (theirs, ours)), shape=(len(reference), len(found)))
     matches = []
     for inner, truth in zip(within, members):

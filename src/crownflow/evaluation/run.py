@@ -6,6 +6,7 @@ from typing import Any
 
 import geopandas as gpd
 import pandas as pd
+import pyarrow as pa
 import pyogrio
 import shapely
 from pyogrio.errors import DataSourceError
@@ -13,12 +14,14 @@ from pyogrio.errors import DataSourceError
 from crownflow.errors import ConfigError
 from crownflow.evaluation.crowns import Crowns, in_chunks
 from crownflow.evaluation.found import Found, read_found
+from crownflow.evaluation.reference import Reference
 from crownflow.evaluation.scoring import FORMAT_VERSION, evaluate
 from crownflow.evaluation.settings import Evaluation
 from crownflow.evaluation.tables import TreeMap
 from crownflow.evaluation.true_count import drawn_plots, true_count
 from crownflow.files import PathLike, atomic, write_json
 from crownflow.inventory.geopackage import VERSION
+from crownflow.memory import release_freed_memory
 from crownflow.survey.crs import crs_name
 from crownflow.survey.frame import Frame
 from crownflow.survey.vectors.annotations import (
@@ -52,20 +55,26 @@ def evaluate_files(
     by_crowns = settings.match != "distance" and all_polygons(trees.geometry.to_numpy())
     prefer_crowns = by_crowns or settings.match == "crown"
     stored = read_found(found, _scored_ground(read, hints), match_distance, prefer_crowns=prefer_crowns)
-    truth = place_annotations(reference, read, _common_frame(trees if plots is None else plots, stored.trees), hints)
-    frame, crs, warnings, total = truth.frame, crs_of(stored.trees), stored.warnings, stored.total
+    frame = _common_frame(trees if plots is None else plots, stored.ground)
+    truth = Reference.of(place_annotations(reference, read, frame, hints))
+    frame, crs, warnings, total = truth.frame, crs_of(stored.ground), stored.warnings, stored.total
     if crs is None:
-        crs = assumed_crs(stored.trees, None) or crs_of(trees) or frame.crs
+        crs = assumed_crs(stored.ground, None) or crs_of(trees) or frame.crs
         warnings.append(f"{found} states no CRS, so it is taken to be in {crs_name(crs)}.")
+    del trees, read  # of a county, these shapes take hundreds of megabytes
     ours = _placed(stored, frame, found, crs)
-    del stored  # of a county, these shapes take hundreds of megabytes
+    del stored
+    count, doubts = true_count(reference, drawn_plots(reference, plots), truth, ours, total or len(ours))
+    if settings.match in ("auto", "iou") and ours.crowns and truth.trees.crowns:
+        ours, truth = ours.with_boxes_only(), replace(truth, trees=truth.trees.with_boxes_only())
+    release_freed_memory()
     truth = replace(truth, warnings=(*truth.warnings, *warnings))
     try:
         result = evaluate(ours, truth, settings=settings, match_distance=match_distance, seed=seed)
     except ConfigError as error:
         raise ConfigError(f"{found} against {reference}: {error}") from error
-    count, doubts = true_count(reference, drawn_plots(reference, plots), truth, ours, total or len(ours))
-    del ours, truth, trees, read
+    del ours, truth
+    release_freed_memory()
     result.metrics["true_count"] = count
     result.metrics["warnings"] += doubts
     target = matches_path
@@ -80,11 +89,11 @@ def evaluate_files(
 
 
 def _placed(stored: Found, frame: Frame, path: PathLike, crs: str) -> TreeMap:
-    table, crowns = place(stored.trees, frame, path, crs), None
-    if stored.crowns is not None:
-        chunks = (shapely.from_wkb(binary) for _, binary in in_chunks(stored.crowns))
-        crowns = Crowns.from_chunks(frame.geometries_from(crs, chunk) for chunk in chunks)
-    return replace(TreeMap.from_table(table, crowns), extent=stored.extent and frame.bounds_from(crs, stored.extent))
+    parts = []
+    for table, shapes in stored.pieces:
+        crowns = None if shapes is None else Crowns.of(frame.geometries_from(crs, shapes))
+        parts.append(TreeMap.from_table(place(table, frame, path, crs), crowns))
+    return replace(TreeMap.join(parts), extent=stored.extent and frame.bounds_from(crs, stored.extent))
 
 
 def _check_outputs(inputs: list[Path], metrics_path: Path | None, matches_path: Path | None) -> None:
@@ -112,18 +121,22 @@ def _scored_ground(read: FileLayers, hints: Hints) -> gpd.GeoDataFrame:
 
 
 def _write_matches(path: Path, outcomes: pd.DataFrame, frame: Frame, crs: str) -> None:
-    points = frame.geometries_out(shapely.points(outcomes[["x", "y"]].to_numpy()))
-    columns = outcomes.drop(columns=["x", "y", "found_row", "reference_row"])
-    layer = gpd.GeoDataFrame(columns, geometry=points, crs=frame.crs)
-    layer = layer if crs == frame.crs else layer.to_crs(crs)
+    points = []
+    for _, xy in in_chunks(outcomes[["x", "y"]].to_numpy()):
+        shapes = gpd.GeoSeries(frame.geometries_out(shapely.points(xy)), crs=frame.crs)
+        points.append(pa.array((shapes if crs == frame.crs else shapes.to_crs(crs)).to_wkb(), pa.binary()))
+    table = outcomes.drop(columns=["x", "y", "found_row", "reference_row"])
+    texts = dict.fromkeys(table.columns[table.dtypes == "object"], "string")  # an empty column has no type otherwise
+    columns = pa.Table.from_pandas(table.astype(texts), nthreads=1)
     with atomic(path) as draft:
-        pyogrio.write_dataframe(
-            layer,
+        pyogrio.write_arrow(
+            columns.append_column("geometry", pa.chunked_array(points)),
             draft,
             layer="matches",
             driver="GPKG",
-            use_arrow=True,
+            geometry_name="geometry",
             geometry_type="Point",
+            crs=crs,
             dataset_options=VERSION,
             layer_metadata={"format_version": str(FORMAT_VERSION)},
         )

@@ -12,10 +12,12 @@ from crownflow.errors import ConfigError
 from crownflow.evaluation import measures
 from crownflow.evaluation.outcomes import outcome_table
 from crownflow.evaluation.ranking import ranked_scores
-from crownflow.evaluation.rules import Rule, match_boxes, match_in_crowns, match_outlines, match_points
+from crownflow.evaluation.reference import Reference
+from crownflow.evaluation.rules import PlotMatch, Rule, match_boxes, match_in_crowns, match_outlines, match_points
 from crownflow.evaluation.settings import Evaluation
 from crownflow.evaluation.tables import TreeMap
 from crownflow.inventory.table import Trees
+from crownflow.memory import release_freed_memory
 from crownflow.survey.vectors.annotations import Annotations
 
 FORMAT_VERSION = 1
@@ -31,7 +33,7 @@ class Result:
 
 def evaluate(
     found: Trees | TreeMap | gpd.GeoDataFrame,
-    reference: Annotations,
+    reference: Annotations | Reference,
     *,
     settings: Evaluation | None = None,
     match_distance: float = 6.0,
@@ -43,11 +45,11 @@ def evaluate(
         found = TreeMap.from_trees(found)
     elif not isinstance(found, TreeMap):
         found = TreeMap.from_table(found)
-    truth = TreeMap.from_table(reference.trees)
+    reference = reference if isinstance(reference, Reference) else Reference.of(reference)
+    truth, plots, members, names = reference.trees, reference.plots, reference.members, reference.plot_names
     if not len(truth) and settings.match == "auto":
         truth = replace(truth, crowns=None)
     rule = _choose_rule(settings.match, found, truth)
-    plots, members = _plots(reference), reference.plot_members()
 
     if rule == "iou":
         assert found.crowns is not None and truth.crowns is not None
@@ -57,22 +59,22 @@ def evaluate(
         matches = match_outlines(found.crowns, truth.crowns, plots, members, settings.min_iou)
     elif rule == "distance":
         # A hull runs through the outer trees, so half of their partners lie beyond it.
-        matches = match_points(found, truth, plots, members, match_distance, open_edge=reference.plots is None)
+        matches = match_points(found, truth, plots, members, match_distance, open_edge=not reference.has_plots)
     else:
         matches = match_in_crowns(found, truth, plots, members)
-    outcomes = outcome_table(found, truth, matches)
-    counts = measures.tally(outcomes, outcomes["plot"].to_numpy(), len(plots))
-    hits, found_count, reference_count = counts.sum(axis=0).tolist()
-
+    release_freed_memory()
     stem_recall = None
     if truth.crowns is None and found.crowns is not None:
-        covered = matches if rule == "crown" else match_in_crowns(found, truth, plots, members)
-        stem_recall = measures.share(sum(len(match.hits.found) for match in covered), reference_count)
+        stem_recall = _recall(matches if rule == "crown" else match_in_crowns(found, truth, plots, members))
     average_precision, curve = ranked_scores(matches, found.score)
+    release_freed_memory()
+    outcomes = outcome_table(found, truth, matches)
+    del matches
+    counts = measures.tally(outcomes, outcomes["plot"].to_numpy(), len(plots))
+    hits, found_count, reference_count = counts.sum(axis=0).tolist()
     intervals, unit = measures.intervals(outcomes, counts, settings.bootstrap, seed)
-    names = np.array(range(1, len(plots) + 1) if reference.plot_names is None else reference.plot_names).astype(str)
 
-    warnings = [*reference.warnings, *_coverage_warnings(found, reference, plots, members)]
+    warnings = [*reference.warnings, *_coverage_warnings(found, reference)]
     sides = {"found trees": found, "reference": truth}
     warnings += [f"In the {name}, {trees.height_note}" for name, trees in sides.items() if trees.height_note]
     if settings.match == "auto" and rule == "crown":
@@ -102,6 +104,12 @@ def evaluate(
     return Result(metrics, outcomes)
 
 
+def _recall(matches: list[PlotMatch]) -> float | None:
+    return measures.share(
+        sum(len(match.hits.found) for match in matches), sum(len(match.reference) for match in matches)
+    )
+
+
 def _choose_rule(wanted: str, found: TreeMap, reference: TreeMap) -> Rule:
     pointed = [name for name, trees in (("found", found), ("reference", reference)) if trees.crowns is None]
     if wanted == "distance" or (wanted == "auto" and "reference" in pointed):
@@ -116,19 +124,10 @@ def _choose_rule(wanted: str, found: TreeMap, reference: TreeMap) -> Rule:
     return "crown"
 
 
-def _plots(reference: Annotations) -> np.ndarray:
-    if reference.plots is not None:
-        return reference.plots
-    corners = shapely.get_coordinates(reference.trees.geometry.to_numpy())
-    # A line holds the corners without making an object of each; it needs two.
-    return np.array([shapely.convex_hull(shapely.linestrings(np.vstack([corners, corners[:1]])))])
-
-
-def _coverage_warnings(
-    found: TreeMap, reference: Annotations, plots: np.ndarray, members: list[np.ndarray]
-) -> list[str]:
+def _coverage_warnings(found: TreeMap, reference: Reference) -> list[str]:
+    plots, members = reference.plots, reference.members
     warnings = []
-    if reference.plots is None:
+    if not reference.has_plots:
         warnings.append(
             "The reference has no `plots` layer, so it is taken to cover the hull of its trees. "
             "Any unmapped tree in there counts as false; add a `plots` layer of the areas that are complete."

@@ -1,11 +1,13 @@
 """Found and reference trees in one shape, whichever tool wrote them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import shapely
 
 from crownflow.evaluation.crowns import Crowns, in_chunks
@@ -40,6 +42,10 @@ class TreeMap:
         corners = self.xy if self.crowns is None else self.crowns.boxes.reshape(-1, 2)
         return Bounds(*corners.min(axis=0), *corners.max(axis=0))
 
+    def with_boxes_only(self) -> "TreeMap":
+        """Without the crowns' outlines, which take most of the memory."""
+        return replace(self, crowns=self.crowns and replace(self.crowns, binary=pa.chunked_array([], pa.binary())))
+
     @classmethod
     def from_table(cls, table: gpd.GeoDataFrame, crowns: Crowns | None = None) -> "TreeMap":
         """From points or polygons, or from points with their crowns in the same order."""
@@ -56,6 +62,14 @@ class TreeMap:
             _numbers(table, SCORE_COLUMNS),
             height_note=note,
         )
+
+    @classmethod
+    def join(cls, parts: list["TreeMap"]) -> "TreeMap":
+        """Pieces of one table."""
+        names = ("xy", "ids", "height", "diameter", "score")
+        columns: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        crowns = [part.crowns for part in parts if part.crowns is not None]
+        return replace(parts[0], crowns=Crowns.join(crowns) if crowns else None, **columns)
 
     @classmethod
     def from_trees(cls, trees: Trees) -> "TreeMap":

@@ -7,11 +7,12 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
+from crownflow.evaluation.reference import Reference
 from crownflow.evaluation.tables import TreeMap
 from crownflow.files import PathLike
 from crownflow.geometry.grid import Bounds
 from crownflow.inventory.zones import members
-from crownflow.survey.vectors.annotations import Annotations, centres, crs_of, is_list
+from crownflow.survey.vectors.annotations import crs_of, is_list
 from crownflow.survey.vectors.reading import layer_names, read_table
 from crownflow.training.suggest.random_plots import BrokenDrawError, read_draw
 
@@ -42,12 +43,11 @@ def _counts(plots: np.ndarray, xy: np.ndarray) -> np.ndarray:
     return np.bincount(members(plots, *xy.T)[0], minlength=len(plots))
 
 
-def _is_the_draft(truth: Annotations, found: TreeMap, plots: np.ndarray) -> bool:
+def _is_the_draft(truth: TreeMap, found: TreeMap, plots: np.ndarray) -> bool:
     """Whether no crown was added, redrawn or deleted since `crownflow suggest` copied them."""
-    if found.crowns is None:
+    if found.crowns is None or truth.crowns is None:
         return False
-    copied = np.unique(found.crowns.touching(shapely.STRtree(plots))[0])
-    ours, theirs = np.sort(found.crowns.area[copied]), np.sort(shapely.area(truth.trees.geometry.to_numpy()))
+    ours, theirs = np.sort(found.crowns.area[found.crowns.touching(plots)]), np.sort(truth.crowns.area)
     return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0, atol=1e-4)
 
 
@@ -61,7 +61,7 @@ def drawn_plots(path: PathLike, plots: gpd.GeoDataFrame | None) -> gpd.GeoDataFr
 
 
 def true_count(
-    path: PathLike, table: gpd.GeoDataFrame | None, truth: Annotations, found: TreeMap, total: int
+    path: PathLike, table: gpd.GeoDataFrame | None, truth: Reference, found: TreeMap, total: int
 ) -> tuple[dict[str, Any] | None, list[str]]:
     """The entry of metrics.json and warnings. `found` may be just the nearby ones of `total` trees."""
     refusal = f"{Path(path).name}: the true count is not estimated, because "
@@ -75,13 +75,12 @@ def true_count(
     if extent and extent.clip(truth.frame.bounds_from(crs, draw.survey).buffer(BOUNDS_TOLERANCE)) != extent:
         return None, [f"{refusal}its plots were drawn from other ground than these trees cover. Draw again."]
     plots = truth.frame.geometries_from(crs, draw.plots)
-    stems = shapely.get_coordinates(centres(truth.trees.geometry.to_numpy()))
-    true, detected = _counts(plots, stems), _counts(plots, found.xy)
+    true, detected = _counts(plots, truth.trees.xy), _counts(plots, found.xy)
     if (usable := np.count_nonzero((true > 0) & (detected > 0))) < min(MIN_PLOTS, draw.population):
         return None, [
             f"{refusal}only {usable} of its plots hold both true and found trees. Draw more: it takes {MIN_PLOTS}."
         ]
-    if _is_the_draft(truth, found, plots):
+    if _is_the_draft(truth.trees, found, plots):
         return None, [f"{refusal}its trees are exactly the detected ones. Correct them in every plot first."]
     estimate, low, high = ratio_estimate(true, detected, total, draw.population)
     return {

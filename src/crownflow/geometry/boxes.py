@@ -24,13 +24,22 @@ def _diagonals(boxes: np.ndarray) -> np.ndarray:
     return shapely.linestrings(boxes.reshape(-1, 2, 2)) if len(boxes) else np.empty(0, object)
 
 
+def touching_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(2, pair) indices, sorted. They are found strip by strip, as an index of a million boxes is large."""
+    pairs = [np.empty((2, 0), np.int64)]
+    from_the_west = np.argsort(first[:, 0], kind="stable") if len(first) > CHUNK else np.arange(len(first))
+    for start in range(0, len(first), CHUNK):
+        rows = from_the_west[start : start + CHUNK]
+        near = np.flatnonzero((second[:, 2] >= np.nanmin(first[rows, 0])) & (second[:, 0] <= np.nanmax(first[rows, 2])))
+        i, j = shapely.STRtree(_diagonals(second[near])).query(_diagonals(first[rows]))
+        pairs.append(np.stack([rows[i], near[j]]))
+    joined = np.hstack(pairs)
+    return joined[:, np.lexsort(joined[::-1])]
+
+
 def overlaps(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """For each pair that touches: both indices, the IoU, and the share of the smaller box that lies in the other."""
-    index, pairs = shapely.STRtree(_diagonals(second)), [np.empty((2, 0), np.int64)]
-    for start in range(0, len(first), CHUNK):
-        pairs.append(index.query(_diagonals(first[start : start + CHUNK])) + np.array([[start], [0]]))
-    del index
-    i, j = np.hstack(pairs)
+    i, j = touching_pairs(first, second)
     shared = shared_areas(first[i], second[j])
     one, other = areas(first)[i].clip(1e-9), areas(second)[j].clip(1e-9)
     return i, j, shared / (one + other - shared), shared / np.minimum(one, other)

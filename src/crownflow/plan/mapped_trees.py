@@ -15,7 +15,7 @@ from crownflow.survey.header_cache import stamp
 from crownflow.survey.suffixes import voc_files
 from crownflow.survey.vectors.hints import Hints, VectorFile
 
-BYTES_PER_SCORED_TREE = 2000
+BYTES_PER_SCORED_TREE = 800
 
 
 @dataclass(frozen=True)

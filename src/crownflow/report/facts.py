@@ -34,10 +34,15 @@ def model_facts(cards: Sequence[Card], alignment: Sequence[str]) -> dict[str, st
     return facts
 
 
+def _with_precision(logged: str) -> str:
+    name, *notes = logged.split(", ")
+    return logged if "training" in logged else ", ".join([name, "in float32", *notes])
+
+
 def device_facts(times: Mapping[str, Usage]) -> dict[str, str]:
     """What each stage's networks ran on, as their jobs logged it."""
     return {
-        f"{stage}: device": "; ".join(name if "training" in name else f"{name}, in float32" for name in sorted(devices))
+        f"{stage}: device": "; ".join(map(_with_precision, sorted(devices)))
         for stage, usage in times.items()
         if (devices := usage.devices)
     }

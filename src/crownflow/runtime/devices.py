@@ -13,6 +13,7 @@ from crownflow.training.hardware import DEVICE, PLACES, Gpu, Hardware
 
 DRIVERS = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")  # NVIDIA's, that of Windows under WSL, and AMD's
 PROBE_SECONDS = 180
+INT8 = ", the encoder in int8 if the processor has it"
 
 
 def find_hardware() -> Hardware:
@@ -45,9 +46,9 @@ def share_out(wanted: str, scheduler: Any) -> Hardware:
     return hardware
 
 
-def describe(hardware: Hardware, *, trains: bool) -> str:
+def describe(hardware: Hardware, *, trains: bool, int8: bool) -> str:
     names = ", ".join(gpu.name for gpu in hardware.gpus) or "CPU"
     reasons = f" ({'; '.join(hardware.faults)})" if hardware.faults else ""
     formats = sorted({gpu.training_precision for gpu in hardware.gpus}) or ["bfloat16 if the processor has it"]
     training = f", training in {' or '.join(formats)}" if trains else ""
-    return f"{names}{reasons}; predicting in float32{training}"
+    return f"{names}{reasons}; predicting in float32{INT8 * (int8 and not hardware.gpus)}{training}"

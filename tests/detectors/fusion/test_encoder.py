@@ -35,7 +35,10 @@ def test_a_token_does_not_depend_on_the_tile_that_reads_it():
     networks = Networks()
     networks.encoder = Encoder()
     large, small = Grid(10, 8, 20, 20, 1.6), Grid(17, 14, 6, 4, 1.6)
-    first, second = (map_tokens(networks, read, grid, whole=False).within(small.bounds) for grid in (large, small))
+    first, second = (
+        map_tokens(networks, read, grid, whole=False, is_bare=lambda bounds: False).within(small.bounds)
+        for grid in (large, small)
+    )
     assert first.abs().min() > 0
     assert torch.equal(first, second)
 

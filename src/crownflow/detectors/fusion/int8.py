@@ -43,8 +43,8 @@ class Int8Linear(nn.Module):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         levels, steps = map(torch.from_numpy, _as_bytes(x.flatten(0, -2).contiguous().numpy()))
-        weights, plain_output = (self.packed, self.steps, self.offsets, None), (1.0, 0, torch.float32, "none", [], "")
-        sums = torch.ops.onednn.qlinear_pointwise(levels, 1.0, ZERO, *weights, *plain_output)
+        weights = self.packed, self.steps, self.offsets, None
+        sums = torch.ops.onednn.qlinear_pointwise(levels, 1.0, ZERO, *weights, 1.0, 0, torch.float32, "none", [], "")
         return torch.addcmul(self.bias, sums, steps, out=sums).unflatten(0, x.shape[:-1])
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -79,10 +80,12 @@ def read_table(
     notes: list[str] | None = None,
     *,
     keep_empty: bool = False,
+    **selection: Any,
 ) -> gpd.GeoDataFrame:
     """A layer in its own CRS, with valid, flat geometry and without empty rows unless `keep_empty`.
 
     Rows that cannot touch `mask` are left out. Assumptions are added to `notes`.
+    `selection` is pyogrio's `columns` or `fids`, and not for Parquet.
     """
     notes = [] if notes is None else notes
     with _damaged(path):
@@ -90,7 +93,7 @@ def read_table(
             table = read_parquet_layer(path, layer)
             table = table[shapely.intersects(table.envelope.to_numpy(), mask)] if mask else table
         else:
-            options = {"mask": mask, "force_2d": True, "on_invalid": "fix"}
+            options = {"mask": mask, "force_2d": True, "on_invalid": "fix"} | selection
             table = pyogrio.read_dataframe(gdal_name(path), layer=layer, **options)
             notes += [f"{Path(path).name}: {LEGACY_NOTE}"] if mend_code_page(table, path) else []
     return tidy(table, path, notes, keep_empty=keep_empty)

@@ -1,7 +1,7 @@
 """Sharing a job's pieces of work among its threads."""
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -33,7 +33,7 @@ def share_among_threads(
             piece = read(item)
         return work(item, piece)
 
-    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=[threads // workers])
+    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(threads // workers,))
     try:
         return list(pool.map(do, items))
     finally:
