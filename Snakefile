@@ -8,6 +8,10 @@ from pathlib import Path
 include: "rules/environments.smk"
 
 
+from crownflow.runtime.warm_server import launch_early
+
+launch_early(workflow)
+
 from crownflow.plan.start import make_plan
 from crownflow.runtime.failures import exit_on_error, failures
 from crownflow.runtime.interpreter import quote_for_the_shell

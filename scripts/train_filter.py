@@ -1,3 +1,7 @@
+from crownflow.runtime.warm_start import hand_over
+
+hand_over()
+
 from pathlib import Path
 
 from crownflow.postprocess.roof_filter.examples import Examples

@@ -24,6 +24,15 @@ def _band_pass(values: np.ndarray, known: np.ndarray, pixel: float) -> np.ndarra
     return (detail - trend) * known
 
 
+def _correlation(padded: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """At each place where `other` lies wholly in `padded`. Importing scipy.signal would take longer than this job."""
+    from scipy import fft
+
+    size = [fft.next_fast_len(side, real=True) for side in padded.shape]
+    product = fft.irfft2(fft.rfft2(padded, size) * fft.rfft2(other, size).conj(), size)
+    return product[: padded.shape[0] - other.shape[0] + 1, : padded.shape[1] - other.shape[1] + 1]
+
+
 @dataclass(frozen=True)
 class Fit:
     """The share of the canopy's variance that a linear mix of the colours explains, at each (south, east) shift."""
@@ -35,8 +44,6 @@ class Fit:
     @classmethod
     def of(cls, values: np.ndarray, pixel: float) -> "Fit":
         """From a (plane, row, col) stack of colours and then the height."""
-        from scipy import signal  # slow to import, and most who import this module need only `Shift`
-
         reach = round(MAX_SHIFT / pixel)
         known = ~np.isnan(values[0]) & ~np.isnan(values[HEIGHT])
         canopy = _band_pass(np.sqrt(values[HEIGHT].clip(0)), known, pixel)
@@ -45,7 +52,7 @@ class Fit:
         bands = [band for band in values[:HEIGHT] if not np.isnan(band[known]).any()]
         colours = np.stack([_band_pass(np.log(band.clip(0) + 0.05), known, pixel) for band in bands])
         padded = np.pad(colours, ((0, 0), (reach, reach), (reach, reach)))
-        cross = np.stack([signal.correlate(band, canopy, "valid", "fft") for band in padded])
+        cross = np.stack([_correlation(band, canopy) for band in padded])
         flat = colours.reshape(len(bands), -1).astype(np.float64)
         inverse = np.linalg.inv(flat @ flat.T + 1e-5 * known.sum() * np.eye(len(bands)))
         return cls(np.einsum("irc,ij,jrc->rc", cross, inverse, cross) / (canopy**2).sum(), int(known.sum()), pixel)

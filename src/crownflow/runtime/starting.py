@@ -26,6 +26,7 @@ def start_run(workflow: Any, plan: Plan) -> list[str]:
     rules, wanted, lines = {rule for rule, _ in jobs}, plan.config.device, []
     int8 = "predict" in rules and _allows_int8(plan)
     if not workflow.local_exec:
+        warm_server.cancel()
         device = (
             "CPU" if wanted == "cpu" else "the GPU that each job is given" + ", or else its CPU" * (wanted == "auto")
         )

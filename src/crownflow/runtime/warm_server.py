@@ -14,7 +14,9 @@ import tempfile
 import threading
 import traceback
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
+from typing import Any
 
 from crownflow.runtime.interpreter import PYTHON
 from crownflow.runtime.threads import WAITING
@@ -39,21 +41,47 @@ KITS = {
 MAX_FOLDER = 90  # bytes; the kernel limits the length of an address
 
 
-def start(*, networks: bool) -> None:
-    """From the Snakefile, before the first job. Forking with these libraries is safe only on Linux."""
+@cache
+def launch() -> tuple[subprocess.Popen[bytes], str] | None:
+    """Begins the imports. Forking with these libraries is safe only on Linux."""
     if sys.platform != "linux" or os.environ.get(ADDRESS) == "":
-        return
+        return None
     folder = tempfile.mkdtemp(prefix="crownflow-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     if len(os.fsencode(folder)) > MAX_FOLDER:
-        return
+        return None
     one_thread = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
-    command = [*PYTHON, "-m", __name__, folder, "tables", *(["networks"] if networks else [])]
+    command = [*PYTHON, "-m", __name__, folder]
     # They read this pipe, which closes however the run ends.
     quiet = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     server = subprocess.Popen(command, env=WAITING | os.environ | one_thread, **quiet)  # type: ignore[call-overload]
     atexit.register(server.kill)
-    os.environ[ADDRESS] = folder
+    return server, folder
+
+
+def launch_early(workflow: Any) -> None:
+    """From the Snakefile, before the planning, which leaves all cores but one idle."""
+    runs_jobs = workflow.is_main_process and not workflow.output_settings.dryrun
+    if runs_jobs and not workflow.deployment_settings.deployment_method and (workflow.resource_settings.cores or 1) > 1:
+        launch()
+
+
+def start(*, networks: bool) -> None:
+    """From the Snakefile, before the first job."""
+    if launched := launch():
+        server, folder = launched
+        assert server.stdin
+        with suppress(OSError):  # it has died, so the jobs run themselves
+            os.write(server.stdin.fileno(), b"tables networks\n" if networks else b"tables\n")
+            os.environ[ADDRESS] = folder
+    launch.cache_clear()  # another run in this process needs its own
+
+
+def cancel() -> None:
+    """For a run on a cluster, which Snakemake reveals only after the planning."""
+    if launch.cache_info().currsize and (launched := launch()):
+        launched[0].kill()
+    launch.cache_clear()
 
 
 def _end_with(connection: socket.socket) -> None:
@@ -98,11 +126,16 @@ def _warm_up() -> None:
     box_sum(np.zeros((3, 3), np.uint8), 1)  # numba sets itself up at its first call
 
 
-def _serve(folder: str, kit: str) -> None:
-    with socket.socket(socket.AF_UNIX) as listener:
-        listener.bind(f"{folder}/{kit}")
-        listener.listen(socket.SOMAXCONN)
-        _preload(kit)  # a job that comes meanwhile would need as long itself
+def _listener(folder: str, kit: str) -> socket.socket:
+    """Made before the imports: a job that comes meanwhile would need as long itself."""
+    listener = socket.socket(socket.AF_UNIX)
+    listener.bind(f"{folder}/{kit}")
+    listener.listen(socket.SOMAXCONN)
+    return listener
+
+
+def _serve(listener: socket.socket) -> None:
+    with listener:
         signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # the kernel reaps the jobs
         while sys.stdin not in select.select([listener, sys.stdin], [], [])[0]:
             with listener.accept()[0] as connection:
@@ -116,18 +149,23 @@ def _serve(folder: str, kit: str) -> None:
                         os._exit(0)
 
 
-def main(folder: str, *other_kits: str) -> None:
+def main(folder: str) -> None:
+    first = _listener(folder, "layers")
     _preload("layers")
-    _warm_up()
-    for kit in other_kits:
+    with suppress(Exception):
+        _warm_up()
+    for kit in sys.stdin.readline().split():  # the others that this run needs
         if os.fork() == 0:
             try:
-                _serve(folder, kit)
+                first.close()
+                own = _listener(folder, kit)
+                _preload(kit)
+                _serve(own)
             finally:
                 os._exit(0)
-    _serve(folder, "layers")
+    _serve(first)
     shutil.rmtree(folder, ignore_errors=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1])

@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+from affine import Affine
+from rasterio.warp import Resampling, reproject
+
+from crownflow.geometry.bilinear import bilinear
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_it_gives_what_gdal_gives_at_edges_and_holes_too(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.random((3, 23, 31), np.float32)
+    values[:, rng.random((23, 31)) < 0.2] = np.nan
+    values[1, rng.random((23, 31)) < 0.1 * (seed % 2)] = np.nan
+    pixel, north = rng.choice([0.1, 0.25, 0.37, 0.5, 0.6]), -1 if seed % 3 else 1
+    source = Affine(0.5, 0, 500_000, 0, 0.5 * north, 4_000_000)
+    target = Affine(pixel, 0, 499_998 + rng.random(), 0, -pixel, 4_000_008 + rng.random())
+    expected = np.full((3, 150, 170), np.nan, np.float32)
+    options = {"src_crs": "EPSG:32611", "dst_crs": "EPSG:32611", "src_nodata": np.nan, "dst_nodata": np.nan}
+    options |= {"src_transform": source, "dst_transform": target, "XSCALE": 1, "YSCALE": 1}
+    for band, out in zip(values, expected):
+        reproject(band, out, resampling=Resampling.bilinear, **options)
+    assert np.isfinite(expected).sum() > 500
+    np.testing.assert_allclose(bilinear(values, ~source @ target, (150, 170)), expected, atol=1e-6)
