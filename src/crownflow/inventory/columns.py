@@ -2,8 +2,8 @@
 
 import numpy as np
 import pyarrow as pa
-import shapely
 
+from crownflow.inventory import wkb
 from crownflow.inventory.table import Trees
 
 ATTRIBUTES = {
@@ -55,9 +55,9 @@ def batch_of(trees: Trees, schema: pa.Schema, unit: float, detector: str) -> pa.
 
     def column(field: pa.Field) -> pa.Array:
         if field.name == "geometry":
-            return pa.array(shapely.to_wkb(shapely.points(trees.x / unit, trees.y / unit)), field.type)
+            return wkb.points(np.column_stack([trees.x, trees.y]) / unit)
         if field.name == "crown":
-            return pa.array(shapely.to_wkb(trees.on_map.scaled(1 / unit).polygons()), field.type)
+            return wkb.polygons(trees.on_map.scaled(1 / unit))
         if field.name in values:
             return _column(field.name, values[field.name], field.type)
         return pa.repeat(detector, len(trees)) if field.name == "detector" else pa.nulls(len(trees), field.type)

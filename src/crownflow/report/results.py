@@ -11,6 +11,7 @@ import shapely
 
 from crownflow.geometry.outlines import Outlines
 from crownflow.inventory.columns import GEOMETRIES
+from crownflow.inventory.wkb import xy_of
 from crownflow.survey.frame import Frame
 
 MEASURES = ("height_m", "crown_diameter_m", "dbh_cm")
@@ -62,7 +63,7 @@ def read_census(path: Path, frame: Frame) -> Census:
     columns, street_trees = [np.empty((5, 0))], None
     with pq.ParquetFile(path) as file:
         for batch in file.iter_batches(columns=["geometry", *MEASURES, "street"]):
-            x, y = shapely.get_coordinates(_shapes(batch["geometry"])).T * frame.unit
+            x, y = xy_of(batch["geometry"]).T * frame.unit
             columns.append(np.stack([x, y, *(_floats(batch[name]) for name in MEASURES)]))
             if batch["street"].null_count < len(batch):
                 street_trees = (street_trees or 0) + batch["street"].true_count
