@@ -6,7 +6,7 @@ It knows nothing of what cores share, such as memory, the disk and turbo clocks,
 import heapq
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from crownflow.usage import usage_in
@@ -16,10 +16,14 @@ IMPORTS = 1.5  # seconds that a job may take before its work is timed
 
 @dataclass(frozen=True)
 class TimedJob:
+    rule: str
     inputs: list[str]
     outputs: list[str]
     cpu_seconds: float
     seconds: float  # it gains from threads only as far as it did in the run
+
+    def slowed(self, times: float) -> "TimedJob":
+        return replace(self, cpu_seconds=self.cpu_seconds * times, seconds=self.seconds * times)
 
 
 @dataclass(frozen=True)
@@ -31,12 +35,13 @@ class Replay:
 def timed_jobs(dry_run: str, results: Path) -> list[TimedJob]:
     """From the output of a dry run, before the real one, and the logs that the real one left."""
     jobs = []
-    for block in re.findall(r"rule \w+:\n((?:    .*\n)+)", dry_run):
+    for rule, block in re.findall(r"rule (\w+):\n((?:    .*\n)+)", dry_run):
         fields = dict(re.findall(r"    (input|output|log): (.*)", block))
         if "log" in fields:
             usage = usage_in(results / fields["log"])
             inputs, outputs = (fields[name].split(", ") if name in fields else [] for name in ("input", "output"))
-            jobs.append(TimedJob(inputs, outputs, usage.cpu_seconds, min(usage.cpu_seconds, usage.seconds + IMPORTS)))
+            seconds = min(usage.cpu_seconds, usage.seconds + IMPORTS)
+            jobs.append(TimedJob(rule, inputs, outputs, usage.cpu_seconds, seconds))
     return jobs
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import laspy
 import psutil
-from replay import replay, timed_jobs
+from replay import TimedJob, replay, timed_jobs
 
 from crownflow.runtime.launch import workflow_folder
 from crownflow.usage import usage_by_stage
@@ -62,6 +62,14 @@ def timed(command: list[str | Path]) -> tuple[float, float, str]:
     return wall, own.user + own.system, output
 
 
+def simulate(jobs: list[TimedJob], own_cpu: float, planning: float, dispatch: float) -> None:
+    all_cpu = own_cpu + sum(job.cpu_seconds for job in jobs)
+    simulated = {cores: replay(jobs, cores, planning=planning, dispatch=dispatch) for cores in (2, 24, 200)}
+    for cores, run in simulated.items():
+        print(f"Simulated on {cores} cores: {run.seconds:.1f} s, {all_cpu / run.seconds:.1f} times as fast as one")
+    print(f"Serial share, with at most one job running on 24 cores: {simulated[24].alone / all_cpu:.1%}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("survey", type=Path)
@@ -70,6 +78,7 @@ def main() -> None:
     parser.add_argument("--cores", default="2")
     parser.add_argument("--no-floor", action="store_true")
     parser.add_argument("--deepforest", type=float, metavar="KM2", help="also time its network for so large a survey")
+    parser.add_argument("--slower", type=float, metavar="TIMES", help="also simulate `predict` taking so much longer")
     arguments = parser.parse_intermixed_args()
     if arguments.out.exists():
         parser.error(f"{arguments.out} exists, so not all jobs would run")
@@ -87,10 +96,10 @@ def main() -> None:
     all_cpu, dispatch = own_cpu + sum(job.cpu_seconds for job in jobs), max(0, own_cpu - planning) / len(jobs)
     print(f"CPU: {all_cpu:.1f} s, of which Snakemake {own_cpu:.1f} s, {planning:.1f} s of them before any job", end="")
     print(f"; {all_cpu / floor:.2f} times the floor" if floor else "")
-    simulated = {cores: replay(jobs, cores, planning=planning, dispatch=dispatch) for cores in (2, 24, 200)}
-    for cores, run in simulated.items():
-        print(f"Simulated on {cores} cores: {run.seconds:.1f} s, {all_cpu / run.seconds:.1f} times as fast as one")
-    print(f"Serial share, with at most one job running on 24 cores: {simulated[24].alone / all_cpu:.1%}")
+    simulate(jobs, own_cpu, planning, dispatch)
+    if times := arguments.slower:
+        print(f"With `predict` {times:g} times as long:")
+        simulate([job.slowed(times) if job.rule == "predict" else job for job in jobs], own_cpu, planning, dispatch)
     print(f"Whole run: {wall:.1f} s" + (f"; decode floor: {floor:.1f} s; ratio: {wall / floor:.2f}" if floor else ""))
     if arguments.deepforest:
         peer = stand_in_seconds(int(arguments.cores)) * arguments.deepforest
