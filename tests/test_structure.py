@@ -9,7 +9,7 @@ from crownflow.code_version import source_files
 PACKAGE = ROOT / "src" / "crownflow"
 # A part imports only from the parts before it.
 ORDER = [
-    *("errors", "files", "warning", "forking", "text", "usage", "code_version", "kernels", "settings"),
+    *("errors", "files", "warning", "forking", "memory", "text", "usage", "code_version", "kernels", "settings"),
     *("geometry", "survey", "layers", "inventory", "training", "detectors", "postprocess"),
     *("evaluation", "report", "demo", "config", "plan", "runtime", "cli", "api"),
 ]
