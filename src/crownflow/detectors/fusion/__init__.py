@@ -40,7 +40,7 @@ class FusionDetector(LearnedDetector[Fusion]):
             return 5
         if (run.survey.image_pixel or 0) > COARSE_PIXEL:
             return 20
-        return 450 if run.quality == "best" else 70
+        return 300 if run.quality == "best" else 60
 
     def shipped_model(self, settings: Fusion, run: RunInfo) -> Path:
         is_coarse = not run.survey.height_kind and (run.survey.image_pixel or 0) > COARSE_PIXEL
