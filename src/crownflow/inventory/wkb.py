@@ -1,6 +1,6 @@
 """Points and crowns as well-known binary, without an object for each.
 
-Through shapely's, the steps that wait for all tiles take about half as long again, and they set the pace on many cores.
+Through shapely's, the steps that wait for all tiles take about twice as long, and they set the pace on many cores.
 """
 
 import numpy as np

@@ -109,3 +109,12 @@ def test_bare_ground_is_not_encoded_and_the_trees_beside_it_stay(encoder, demo_l
         found.append(inference.detect(layers, Fusion(encoder=str(encoder), views=1), model))
     assert windows.count(0) < windows.count(1) and len(found[0]) > 2
     np.testing.assert_allclose(found[0].boxes, found[1].boxes, rtol=0, atol=0.01)
+
+
+def test_ground_with_saplings_alone_is_not_skipped_where_they_are_wanted(demo_layers):
+    west, south, _, _ = demo_layers.grid.bounds
+    near = demo_layers.around(Bounds(west, south, west + 40, south + 40), 0)
+    layers = replace(near, arrays={"nhm": near["nhm"].clip(max=0.9)})
+    model = inference.load_model(SHIPPED, 0.2, (0, 0))
+    assert not len(inference.detect(layers, Fusion(threshold=0.1), model))
+    assert len(inference.detect(layers, Fusion(threshold=0.1, min_height=0.5), model))

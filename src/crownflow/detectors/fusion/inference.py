@@ -37,7 +37,7 @@ from crownflow.training.samples import CHANNELS, HEIGHT, heights_on, map_boxes, 
 from crownflow.training.validation import calibrated, uncalibrated
 from crownflow.warning import warn
 
-BARE_GROUND = 1.0  # metres; a block with nothing higher is skipped
+BARE_GROUND = 1.0  # metres; ground with nothing higher is skipped, unless lower trees are wanted
 TOLERANCE = 0.14  # metres that an outline may stray from its segment
 
 
@@ -57,11 +57,6 @@ def load_model(folder: Path, pixel: float, shift: Shift) -> Model:
         load_weights(folder, network, "fusion")
     prepare_to_predict(network)
     return Model(network, read_card(folder, "fusion"), pixel, shift)
-
-
-def _is_bare(values: np.ndarray) -> bool:
-    seen = ~np.isnan(values[0]) | ~np.isnan(values[HEIGHT])
-    return not (seen & ~(values[HEIGHT] < BARE_GROUND)).any()
 
 
 @dataclass
@@ -84,6 +79,14 @@ class _Predictor:
         return Grid.covering(layers.grid.bounds, pixel, multiple=multiple), Grid.covering(
             wanted, pixel, multiple=multiple
         )
+
+    @property
+    def bare_below(self) -> float:
+        return min(BARE_GROUND, self.settings.min_height)
+
+    def is_bare(self, block: Block) -> bool:
+        seen = ~np.isnan(block.values[0]) | ~np.isnan(block.values[HEIGHT])
+        return not (seen & ~(block.values[HEIGHT] < self.bare_below)).any()
 
     def prepare(self) -> None:
         """The work that all blocks share."""
@@ -134,7 +137,7 @@ class _General(_Predictor):
 
     def _is_known_bare(self, bounds: Bounds) -> bool:
         heights = heights_on(self.layers, Grid.covering(bounds, self.layers.grid.pixel), self.model.shift)
-        return bool((heights < BARE_GROUND).all())
+        return bool((heights < self.bare_below).all())
 
     @property
     def block(self) -> int:
@@ -154,10 +157,8 @@ class _General(_Predictor):
         # Heights alone hold no finer edges than their cells.
         heights_alone = grid.pixel == HEIGHT_PIXEL and not self.layers.images(grid.bounds)
         values_grid = Grid.covering(grid.bounds, STRIDE * grid.pixel) if heights_alone else grid
-        values, cells = (
-            stack(self.layers, values_grid, self.model.shift),
-            Grid.covering(grid.bounds, STRIDE * grid.pixel),
-        )
+        values = stack(self.layers, values_grid, self.model.shift)
+        cells = Grid.covering(grid.bounds, STRIDE * grid.pixel)
         heights = values[HEIGHT] if values_grid == cells else heights_on(self.layers, cells, self.model.shift)
         return Block(grid, values, values_grid, heights)
 
@@ -194,7 +195,7 @@ def detect(layers: Layers, settings: Fusion, model: Model) -> Trees:
         return predictor.read(core.pad(predictor.margin).overlap(whole) or core)
 
     def trees_in(core: Grid, block: Block) -> Trees:
-        if _is_bare(block.values):
+        if predictor.is_bare(block):
             return Trees.join([])
         planes = predictor.planes(block)
         canopy.add(planes[-1], ~np.isnan(block.values[0]), block.values_grid, core.bounds)
