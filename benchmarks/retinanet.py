@@ -11,8 +11,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import yaml
-from sites import Site
+from sites import Site, paper
 from surveys import parser
 
 from crownflow.config.loading import load_config
@@ -23,7 +22,7 @@ from crownflow.evaluation.rules import PlotMatch, match_boxes
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.runtime.job import keep_freed_memory
+from crownflow.memory import keep_freed_memory
 from crownflow.survey.catalogue import open_survey
 from crownflow.survey.vectors.annotations import Annotations, read_annotations
 from crownflow.training.labels import Labels, cut_sample
@@ -34,7 +33,6 @@ from crownflow.training.stages import train_model
 from crownflow.training.training_set import TrainingSet
 
 STILL = (0.0, 0.0)
-PAPER = Path(__file__).parents[1] / "config" / "papers" / "retinanet.yaml"
 PRETRAINING = ("teak", "osbs", "mlbs", "osbs-2019", "bart-pair", "lidarhd", "flair")
 MOST_AREA = 15_000  # m² of one survey, or flair, whose heights are the coarsest, would outweigh all the others
 FORESTS = {"teak": ("teak", "teak-rgb"), "sjer": ("sjer-rgb", "sjer")}  # the plots to learn from, and to score on
@@ -45,7 +43,7 @@ arguments.add_argument("--steps", type=int, default=400, help="on labels")
 arguments.add_argument("--paper", action="store_true")
 OPTIONS = arguments.parse_args()
 BRIEFLY = {"weights": "download", "pretrain_steps": OPTIONS.pretrain_steps, "steps": OPTIONS.steps}
-AS_PUBLISHED = yaml.safe_load(PAPER.read_text())["retinanet"] | {"crop": 128, "batch": 4}
+AS_PUBLISHED = paper("retinanet")["retinanet"] | {"crop": 128, "batch": 4}
 SETTINGS = Retinanet(**(AS_PUBLISHED if OPTIONS.paper else {}) | BRIEFLY)
 PIXEL = SETTINGS.pixel or 0.2
 

@@ -24,7 +24,7 @@ from crownflow.detectors.treetop.targets import with_top_squares
 from crownflow.evaluation.scoring import evaluate
 from crownflow.evaluation.settings import Evaluation
 from crownflow.inventory.table import Trees
-from crownflow.runtime.job import keep_freed_memory
+from crownflow.memory import keep_freed_memory
 from crownflow.survey.vectors.annotations import read_annotations
 from crownflow.training.labels import cut_sample
 from crownflow.training.samples import Sample

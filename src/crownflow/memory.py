@@ -1,7 +1,15 @@
-"""Giving freed memory back to the system."""
+"""What becomes of freed memory."""
 
 import ctypes
 from contextlib import suppress
+
+
+def keep_freed_memory() -> None:
+    """glibc hands each large array back to the kernel, which then clears every page again for the next."""
+    trim_threshold, mmap_threshold = -1, -3
+    with suppress(OSError, AttributeError, TypeError):
+        for option in (trim_threshold, mmap_threshold):
+            ctypes.CDLL(None).mallopt(option, 256 << 20)
 
 
 def release_freed_memory() -> None:

@@ -1,6 +1,5 @@
 """The script's side of a job: its params as typed arguments, its output in its log, its errors without a traceback."""
 
-import ctypes
 import hashlib
 import os
 import sys
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from crownflow.files import remove
+from crownflow.memory import keep_freed_memory
 from crownflow.runtime.failures import ERROR_MARK, cause_of
 from crownflow.runtime.params import typed_arguments
 from crownflow.runtime.staleness import RESULTS, Receipts
@@ -55,14 +55,6 @@ class Job:
         inputs = [(status.st_size, status.st_mtime_ns) for status in map(os.stat, self.input)]
         yield parent / hashlib.sha256(f"{self.receipts.digest}{inputs}".encode()).hexdigest()[:16]
         remove(parent)
-
-
-def keep_freed_memory() -> None:
-    """glibc hands each large array back to the kernel, which then clears every page again for the next."""
-    trim_threshold, mmap_threshold = -1, -3
-    with suppress(OSError, AttributeError, TypeError):
-        for option in (trim_threshold, mmap_threshold):
-            ctypes.CDLL(None).mallopt(option, 256 << 20)
 
 
 def run_job(main: Callable[..., None]) -> None:

@@ -84,11 +84,9 @@ def frame_of(table: gpd.GeoDataFrame) -> Frame | None:
     return choose_frame([(crs, Bounds(*table.total_bounds))], []) if crs and len(table) else None
 
 
-def read_layer(
-    path: PathLike, layer: str, notes: list[str] | None = None, mask: shapely.Geometry | None = None
-) -> gpd.GeoDataFrame:
+def read_layer(path: PathLike, layer: str, notes: list[str] | None = None) -> gpd.GeoDataFrame:
     """A layer of points or polygons in its own CRS. Each part of a multipoint is a row."""
-    return _as_trees(read_table(path, layer, mask, notes), path, layer)
+    return _as_trees(read_table(path, layer, notes=notes), path, layer)
 
 
 def _as_trees(table: gpd.GeoDataFrame, path: PathLike, layer: str) -> gpd.GeoDataFrame:
