@@ -3,6 +3,8 @@
 import json
 import os
 import shutil
+import struct
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -75,3 +77,17 @@ def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray]) -> None:
 def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
     with np.load(path, allow_pickle=False) as stored:
         return dict(stored)
+
+
+def map_arrays(path: PathLike) -> dict[str, np.ndarray]:
+    """What `write_arrays` wrote, as views of the file: only what is read takes memory. `np.load` cannot map a zip."""
+    content, arrays = np.memmap(path, mode="c"), {}
+    with zipfile.ZipFile(path) as archive, Path(path).open("rb") as file:
+        for member in archive.infolist():
+            file.seek(member.header_offset + 26)  # where a zip gives the lengths of a member's name and extras
+            file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
+            np.lib.format.read_magic(file)
+            shape, by_column, kind = np.lib.format.read_array_header_1_0(file)
+            view = np.ndarray(shape, kind, content, file.tell(), order="F" if by_column else "C")
+            arrays[member.filename.removesuffix(".npy")] = view
+    return arrays

@@ -41,6 +41,7 @@ class Config(DetectorSections, SurveySettings):
     stand: Literal["mature", "young"] = setting(
         "mature", "young: find trees from 0.5 m up, with crowns from 0.5 m wide"
     )
+    crown_size: float | None = setting(None, "m; across a typical crown; null: found from the data", ge=0.3, le=50)
     labels: Text | None = setting(None, "trees drawn by people, to train on; with an optional `plots` layer")
     model: Text = setting("auto", "auto, shipped, scratch, or an earlier run's model/ folder")
     quality: Literal["best", "fast"] = setting("best", "best downloads an image encoder once; fast needs nothing more")

@@ -36,6 +36,7 @@ class RunInfo:
     model: str  # the `model` setting
     seed: int
     quality: str = "best"
+    crown_size: float | None = None
 
 
 class Detector(Protocol[Settings]):
@@ -86,7 +87,7 @@ class LearnedDetector(Detector[Settings], Protocol[Settings]):
         """Whether a model to start from is trained further on pseudo-labels, where the survey has height."""
         return False
 
-    def fixed_pixel(self, settings: Settings) -> float | None:
+    def fixed_pixel(self, settings: Settings, card: ModelCard | None) -> float | None:
         """Metres to work at, if the user chose them. Otherwise the imagery and the labels decide."""
         return getattr(settings, "pixel", None)
 

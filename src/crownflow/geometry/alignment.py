@@ -10,6 +10,7 @@ Shift = tuple[float, float]  # metres east and north, from the height data to th
 HEIGHT = -1  # the last plane of a stack
 PIXEL = 0.25
 MIN_SHIFT, MAX_SHIFT = 0.5, 4.0  # metres; light and shade alone can suggest a smaller one
+SEARCHED = 12.0  # metres; beyond MAX_SHIFT the image is the one that lies wrong, so the heights stay
 DETAIL, TREND = 0.4, 5.0  # metres; only what lies between these scales is compared
 MIN_EXPLAINED = 0.03  # share of the canopy's variance, below which the image says nothing about the shift
 
@@ -44,7 +45,7 @@ class Fit:
     @classmethod
     def of(cls, values: np.ndarray, pixel: float) -> "Fit":
         """From a (plane, row, col) stack of colours and then the height."""
-        reach = round(MAX_SHIFT / pixel)
+        reach = round(SEARCHED / pixel)
         known = ~np.isnan(values[0]) & ~np.isnan(values[HEIGHT])
         canopy = _band_pass(np.sqrt(values[HEIGHT].clip(0)), known, pixel)
         if known.sum() * pixel**2 < 200 or canopy[known].std() < 0.1:
@@ -76,7 +77,7 @@ class Fit:
 def survey_shift(stacks: Iterable[np.ndarray], pixel: float) -> dict[str, Any]:
     """The content of alignment.json. One shift serves the survey: shifts by window measure no better."""
     fit = Fit.pooled(Fit.of(values, pixel) for values in stacks)
-    measured = fit.shift()
-    applied = measured if np.hypot(*measured) >= MIN_SHIFT else (0.0, 0.0)
+    measured = fit.shift(SEARCHED)
+    applied = measured if MIN_SHIFT <= np.hypot(*measured) <= MAX_SHIFT else (0.0, 0.0)
     explained = round(float(fit.explained.max()), 3)
     return {"format_version": 1, "measured_m": measured, "applied_m": applied, "explained": explained}

@@ -21,6 +21,7 @@ ATTRIBUTES = {
     "crown_base_m": pa.float64(),
     "crown_volume_m3": pa.float64(),
     "in_register": pa.bool_(),
+    "dead_probability": pa.float64(),
 }
 GEOMETRIES = {"geometry": pa.binary(), "crown": pa.binary()}
 UNKNOWN = {"street": -1, "row_id": -1, "in_register": -1}

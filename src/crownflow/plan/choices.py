@@ -29,10 +29,8 @@ def _best(config: Config, survey: Survey) -> str:
             return "fusion" if "fusion" in held else held[0]
         is_classical_run = any(has_model(folder, name) for name in ("thresholds", "species", "filter", "stems"))
         return "maxima" if is_classical_run else "fusion"  # which will say that the folder holds no model
-    if config.labels or config.model == "scratch":
+    if config.labels or config.crown_size or config.model == "scratch":
         return "fusion"
-    if config.stand == "young" and survey.height_kind:
-        return "maxima"  # the shipped networks know only larger crowns
     is_town_canopy_model = survey.height_kind == "chm" and survey.of("buildings", "roads")
     return "maxima" if is_town_canopy_model and not survey.colours else "fusion"
 

@@ -86,7 +86,7 @@ def make_recipe(detector: LearnedDetector[Any], config: Config, run: RunInfo, cr
         _check_fit(start, card, survey)
     detector.check_model(settings, run, start, trains=bool(stages))
     choices = detector.pixel_choices(run, card)
-    pixel = detector.fixed_pixel(settings) or _nearest_pixel(choices, survey, crown_width)
+    pixel = detector.fixed_pixel(settings, card) or _nearest_pixel(choices, survey, crown_width)
     stored = StoredModel.of(start, detector.name) if start else None
     sample_pixel, fetches = detector.sample_pixel(run, card, pixel), detector.fetches(run, card)
     return Recipe(start, tuple(stages), pixel, card, stored, sample_pixel, fetches)

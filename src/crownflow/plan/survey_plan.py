@@ -43,8 +43,9 @@ class SurveyPlan:
 
     @property
     def run_info(self) -> RunInfo:
+        config = self.config
         return RunInfo(
-            self.survey, self.config.data or "inputs", self.config.model, self.config.seed, self.config.quality
+            self.survey, config.data or "inputs", config.model, config.seed, config.quality, config.crown_size
         )
 
     def settings_of(self, detector: str) -> Any:

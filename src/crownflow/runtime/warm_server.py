@@ -36,7 +36,7 @@ KITS = {
         "rasterio",
     ],
     "tables": ["crownflow.inventory.writing", "crownflow.report.page"],
-    "networks": ["crownflow.detectors.fusion.inference"],  # importing torch opens no GPU and starts no thread
+    "networks": ["crownflow.detectors.fusion.prediction"],  # importing torch opens no GPU and starts no thread
 }
 MAX_FOLDER = 90  # bytes; the kernel limits the length of an address
 

@@ -11,7 +11,7 @@ from crownflow.errors import ModelError
 from crownflow.files import read_json, write_json
 
 FORMAT_VERSION = 1
-LATEST_FORMAT = 2  # of fusion's general model, which holds several networks
+LATEST_FORMAT = 3  # of fusion's
 SHIPPED = Path(__file__).parents[1] / "shipped"
 History = list[dict[str, float]]  # a training curve: the step, its loss and its score
 Shape = TypeVar("Shape", bound=BaseModel)

@@ -1,11 +1,11 @@
 """Labelled pieces of a survey, as every learned method trains on them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from crownflow.files import PathLike, read_json, write_arrays
+from crownflow.files import PathLike, map_arrays, read_json, write_arrays
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.grid import Bounds, Grid, regrid
 from crownflow.layers.store import Layers
@@ -26,6 +26,7 @@ class Sample:
     trust: np.ndarray  # (tree, 2) how sure it is that the tree exists, and that its box is right
     bounds: np.ndarray  # on the map
     group: np.ndarray  # samples of one plot share this number, and are held back together
+    dead: np.ndarray = field(default_factory=lambda: np.empty(0))  # (tree,) 1, 0 or NaN; empty if none is known
 
     @property
     def pixel(self) -> float:
@@ -77,10 +78,10 @@ def save_samples(path: PathLike, samples: Sequence[Sample]) -> None:
 
 
 def load_samples(paths: Sequence[PathLike]) -> list[Sample]:
-    samples, names = [], [field.name for field in fields(Sample)]
-    for path in paths:
-        with np.load(path, allow_pickle=False) as stored:
-            samples += [Sample(*(stored[f"{i}.{name}"] for name in names)) for i in range(len(stored) // len(names))]
+    """Their pixels stay on disk until they are read, so they may be larger than the memory."""
+    samples, names = [], [each.name for each in fields(Sample)]
+    for stored in map(map_arrays, paths):
+        samples += [Sample(*(stored[f"{i}.{name}"] for name in names)) for i in range(len(stored) // len(names))]
     return samples
 
 

@@ -1,13 +1,13 @@
-"""Centres and crowns from height and imagery together, by networks that we trained."""
+"""The default detector: crowns from photos, heights or both, by networks that we trained."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from crownflow.detectors.base import LearnedDetector, RunInfo
-from crownflow.detectors.fusion.architecture import GENERAL_FORMAT, HEIGHT_PIXEL, architecture_in
 from crownflow.detectors.fusion.download import download_encoder, encoder_in
-from crownflow.detectors.fusion.settings import Fusion
+from crownflow.detectors.fusion.settings import CELL, FORMAT, PIXEL, SAMPLE_ZOOM, STRIDE, Fusion, architecture_in
 from crownflow.errors import ModelError
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.grid import Bounds
@@ -15,58 +15,66 @@ from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.training.labels import Labels
 from crownflow.training.model import Model
-from crownflow.training.model_card import SHIPPED, ModelCard
+from crownflow.training.model_card import ModelCard, read_card
 from crownflow.training.stages import Trainer
 from crownflow.training.training_set import TrainingSet
 from crownflow.warning import warn
 
-COARSE_PIXEL = 0.35  # metres; such imagery has shipped weights of its own
+COARSE, COARSE_PIXEL = 0.35, 0.2  # metres: of a coarse photo, and at which the networks look at it
+BEST_CROWN = 4.0  # metres across the crowns that a zoom of 1 sees best
+ZOOMS = (0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8)
+EVERY_GUESS = 0.1  # a threshold
 
 
-def _is_general(card: ModelCard | None) -> bool:
-    return card is not None and card.format_version >= GENERAL_FORMAT
+def _is_legacy(card: ModelCard | None) -> bool:
+    return card is not None and card.format_version < FORMAT
 
 
 class FusionDetector(LearnedDetector[Fusion]):
     name = "fusion"
     summary = "the learned detector for height and imagery"
-    method = "by a convolutional network that draws crown centres and extents from the survey's height or imagery"
+    method = "by neural networks that draw crown centres and extents from the survey's height or imagery"
     section = Fusion
-    pixels = (0.2, 0.4)
+    pixels = (PIXEL,)
     rasters = ("canopy",)
+
+    def settings_for(self, settings: Fusion, run: RunInfo) -> Fusion:
+        if not (wanted := run.crown_size and BEST_CROWN / run.crown_size):
+            return settings
+        return settings.model_copy(update={"zoom": min(ZOOMS, key=lambda zoom: max(zoom / wanted, wanted / zoom))})
 
     def seconds_per_km2(self, settings: Fusion, run: RunInfo) -> float:
         if not run.survey.colours:
-            return 5
-        if (run.survey.image_pixel or 0) > COARSE_PIXEL:
-            return 20
-        return 300 if run.quality == "best" else 60
-
-    def shipped_model(self, settings: Fusion, run: RunInfo) -> Path:
-        is_coarse = not run.survey.height_kind and (run.survey.image_pixel or 0) > COARSE_PIXEL
-        return SHIPPED / "coarse" if is_coarse else SHIPPED
+            return 5 * settings.zoom**2
+        return (150 if run.quality == "best" else 60) * (settings.zoom * PIXEL / self.pixel_choices(run, None)[0]) ** 2
 
     def adapts(self, settings: Fusion, run: RunInfo) -> bool:
         return settings.adapt == "on"
 
+    def fixed_pixel(self, settings: Fusion, card: ModelCard | None) -> float | None:
+        return settings.pixel and (settings.pixel if _is_legacy(card) else settings.pixel * PIXEL / 0.2)
+
     def pixel_choices(self, run: RunInfo, card: ModelCard | None) -> Sequence[float]:
-        if not _is_general(card):
-            return super().pixel_choices(run, card)
+        is_coarse = (run.survey.image_pixel or 0) > COARSE
+        if card and card.format_version == 1:
+            return card.pixels_m
+        if _is_legacy(card):
+            return [0.25 if not run.survey.colours else 0.4 if is_coarse else 0.2]
         if not run.survey.colours:
-            return [HEIGHT_PIXEL]
-        return self.pixels[1:] if (run.survey.image_pixel or 0) > COARSE_PIXEL else self.pixels[:1]
+            return [CELL / STRIDE]
+        return [COARSE_PIXEL if is_coarse and not run.survey.height_kind else PIXEL]
 
     def sample_pixel(self, run: RunInfo, card: ModelCard | None, pixel: float) -> float:
-        if not _is_general(card):
-            return pixel
-        return pixel / 2 if run.survey.colours else pixel * 2  # the encoder's pixels, or the height network's cells
+        return round(pixel / SAMPLE_ZOOM / (2 if _is_legacy(card) else 1), 4) if run.survey.colours else CELL
 
     def fetches(self, run: RunInfo, card: ModelCard | None) -> bool:
-        return run.quality == "best" and _is_general(card) and bool(run.survey.colours)
+        has_head = card is not None and "head" in card.architecture.get("networks", [])
+        return run.quality == "best" and has_head and bool(run.survey.colours)
 
     def check_model(self, settings: Fusion, run: RunInfo, start: Path | None, *, trains: bool) -> None:
-        if start:
-            architecture_in(start)
+        networks = architecture_in(start).networks if start else []
+        if "head" in networks and "compact" not in networks and run.quality == "fast" and run.survey.colours:
+            raise ModelError(f"{start}: this model has no compact network. Use quality=best.")
         if settings.encoder and run.quality == "best":
             encoder_in(settings.encoder)
 
@@ -88,25 +96,24 @@ class FusionDetector(LearnedDetector[Fusion]):
     ) -> Labels:
         from crownflow.detectors.fusion.pseudo_labels import draw_labels
 
-        return draw_labels(layers, window, settings, shift, model)
+        guessing = settings.model_copy(update={"threshold": EVERY_GUESS})
+        return draw_labels(layers, window, shift, model and self.detect(replace(layers, core=None), guessing, model))
 
     def trainer(self, training_set: TrainingSet, settings: Fusion) -> Trainer:
         from crownflow.detectors.fusion.training import FusionTrainer
-        from crownflow.detectors.fusion.tuning import GeneralTrainer
 
-        if training_set.start and architecture_in(training_set.start).networks:
-            return GeneralTrainer(training_set, settings)
         return FusionTrainer(training_set, settings)
 
     def load_model(self, folder: Path, pixel: float, shift: Shift) -> Model:
-        from crownflow.detectors.fusion.inference import load_model
+        from crownflow.detectors.fusion import legacy, networks
 
-        return load_model(folder, pixel, shift)
+        card = read_card(folder, "fusion")
+        return Model((legacy.load_networks if _is_legacy(card) else networks.Networks.load)(folder), card, pixel, shift)
 
     def detect(self, layers: Layers, settings: Fusion, model: Model) -> Trees:
-        from crownflow.detectors.fusion.inference import detect
+        from crownflow.detectors.fusion import legacy, prediction
 
-        return detect(layers, settings, model)
+        return (legacy if _is_legacy(model.card) else prediction).detect(layers, settings, model)
 
 
 DETECTOR = FusionDetector()

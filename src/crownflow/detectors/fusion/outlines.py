@@ -1,15 +1,24 @@
-"""From boxes to segments that follow the edges in the image and the heights.
+"""From a network's maps to boxes, to outlines that follow the edges in the image and the heights, and to canopy.
 
 A tree claims the ellipse in its box. It claims more where the rim looks like the middle of its crown, and less where
 it does not. Each pixel goes to the strongest claim, or to none.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from crownflow.geometry.boxes import centres, suppress
+from crownflow.geometry.grid import Bounds, Grid
+from crownflow.geometry.tracing import segment_outlines
+from crownflow.inventory.table import Trees
 from crownflow.kernels import kernel
 from crownflow.layers.blurring import blur
-from crownflow.training.samples import HEIGHT
+from crownflow.layers.store import UNKNOWN, Layers
+from crownflow.training.samples import HEIGHT, pixel_boxes
 
+MAX_IOU, MAX_INSIDE = 0.35, 0.75  # of two boxes that both stay
+TOLERANCE = 0.14  # metres that an outline may stray from its segment
 # Distances from the centre, where 1 is the ellipse.
 CORE = 0.6  # what lies within tells how the crown looks
 RIM, REACH = 0.85, 1.35  # what lies between tells how its edge looks; no claim goes farther
@@ -18,6 +27,25 @@ PULL = 0.27  # by which a pixel that looks just like the crown moves the outline
 CORE_UNLIKENESS, MAX_UNLIKENESS, MIN_CONTRAST = 1.0, 4.5, 1.5  # standard deviations
 SMOOTHING = 0.3  # metres
 DROP = 0.25  # of the crown's height, which counts as one standard deviation
+
+
+def boxes_at_peaks(score: np.ndarray, sides: np.ndarray, stride: int, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Boxes in pixels, and their scores, at the cells that no neighbour exceeds. `sides` are in pixels too."""
+    padded = np.pad(score, 1)
+    column = np.maximum(np.maximum(padded[:-2], padded[2:]), padded[1:-1])
+    around = np.maximum(np.maximum(column[:, :-2], column[:, 2:]), column[:, 1:-1])
+    row, col = np.nonzero((score == around) & (score >= least))
+    down, across = np.mgrid[-1:2, -1:2].reshape(2, -1)
+    rows, cols = (row[:, None] + down).clip(0, score.shape[0] - 1), (col[:, None] + across).clip(0, score.shape[1] - 1)
+    # The cells around a peak vote on its box.
+    votes = (np.stack([cols, rows] * 2) + 0.5) * stride + sides[:, rows, cols] * [[[-1]], [[-1]], [[1]], [[1]]]
+    weights = score[rows, cols] ** 2
+    return ((votes * weights).sum(axis=2) / weights.sum(axis=1)).T, score[row, col].astype(np.float64)
+
+
+def without_overlaps(boxes: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """True for the boxes that stay."""
+    return suppress(boxes, scores, MAX_IOU, MAX_INSIDE)
 
 
 def _looks(values: np.ndarray, pixel: float) -> np.ndarray:
@@ -100,3 +128,33 @@ def segments(boxes: np.ndarray, values: np.ndarray, pixel: float) -> np.ndarray:
     has_image, heights = ~np.isnan(values[0]), np.ascontiguousarray(values[HEIGHT])
     looks = _looks(values, pixel) if has_image.any() else np.empty((0, *heights.shape), np.float32)
     return _claim(boxes.astype(np.float64), looks, heights, has_image | ~np.isnan(heights))
+
+
+def outlined(boxes: np.ndarray, score: np.ndarray, values: np.ndarray, grid: Grid, **columns: np.ndarray) -> Trees:
+    """Trees for those boxes on the map whose centre has data. `values` lie on `grid`."""
+    x, y = centres(boxes).T
+    cells = grid.row_col(x, y)
+    seen = (~np.isnan(values[0][cells]) | ~np.isnan(values[HEIGHT][cells])) & grid.bounds.holds(x, y)
+    owner, x, y = segments(pixel_boxes(boxes[seen], grid), values, grid.pixel), x[seen], y[seen]
+    outlines = segment_outlines(owner, grid, x, y, tolerance=max(0.4, TOLERANCE / grid.pixel))
+    return Trees(x, y, np.full(len(x), np.nan), score[seen], outlines, {k: v[seen] for k, v in columns.items()})
+
+
+@dataclass(frozen=True)
+class CanopyMask:
+    grid: Grid
+    mask: np.ndarray
+
+    def add(self, chance: np.ndarray, grid: Grid, within: Bounds) -> None:
+        """Fills what is unknown. `chance` lies on `grid`, and is NaN without a photo."""
+        if part := self.grid.overlap(Grid.covering(within, self.grid.pixel)):
+            x, y = part.xy(np.arange(part.height)[:, None], np.arange(part.width)[None])
+            mask, seen = self.mask[self.grid.slices(part)], chance[grid.row_col(x, y)]
+            is_new = (mask == UNKNOWN) & ~np.isnan(seen) & within.holds(x, y)
+            mask[is_new] = seen[is_new] > 0.5
+
+
+def canopy_mask(layers: Layers) -> CanopyMask:
+    """As far as the heights tell."""
+    chm = layers["chm"]
+    return CanopyMask(layers.grid, np.where(np.isnan(chm), UNKNOWN, chm > 0).astype(np.uint8))

@@ -1,94 +1,127 @@
-"""Fitting one compact network on its own to a survey: first to pseudo-labels, then to people's labels."""
+"""Training the default model's networks: for the shipped weights, on a user's labels, and on pseudo-labels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
-from crownflow.detectors.fusion.batches import BATCH, CROP, crop_loss
-from crownflow.detectors.fusion.decoding import find_boxes
-from crownflow.detectors.fusion.network import NORMALISATION, FusionNetwork
-from crownflow.detectors.fusion.settings import Fusion
-from crownflow.detectors.fusion.single import SINGLE_PLANES, predict
+from crownflow.detectors.fusion import legacy, losses
+from crownflow.detectors.fusion.crops import Batch, Crops, Pool
+from crownflow.detectors.fusion.encoder import Encoder
+from crownflow.detectors.fusion.networks import Networks
+from crownflow.detectors.fusion.settings import FORMAT, PIXEL, SAMPLE_ZOOM, Architecture, Fusion
 from crownflow.training.model_card import History, ModelCard, read_card
-from crownflow.training.networks.crops import Pool, Variation
+from crownflow.training.networks.device import pick_device
+from crownflow.training.networks.feeding import training_batch
 from crownflow.training.networks.loop import Schedule, train
-from crownflow.training.networks.weights import load_weights, save_model
-from crownflow.training.samples import Sample
-from crownflow.training.splitting import Split, count_supervised, split_by_plot
-from crownflow.training.stages import LABELS, PSEUDO, Stage, Trainer
+from crownflow.training.networks.weights import save_model
+from crownflow.training.samples import CHANNELS, HEIGHT, Sample
+from crownflow.training.splitting import Split, count_supervised
+from crownflow.training.stages import PSEUDO, Stage, Trainer
 from crownflow.training.training_set import TrainingSet
-from crownflow.training.validation import Predictions, match_predictions
 
-SAME_SURVEY = Variation(zoom=1.25, colour=0.5, height=0.7, drop=0.08)
-FRESH_RATE, TUNING_RATE = 2e-3, 3e-4
-PASSES = 30  # over the labelled area, within the limits below
-MIN_STEPS, MAX_STEPS = 300, 2000
-
-
-def predictions(network: nn.Module, samples: Sequence[Sample], distance: float, views: int = 1) -> Predictions:
-    return match_predictions(
-        lambda sample: find_boxes(predict(network, sample.values, sample.pixel, views)), samples, distance
-    )
+Loss = Callable[[nn.Module, Batch], torch.Tensor]
+THRESHOLD = 0.3
+PASSES, MIN_STEPS, MAX_STEPS = 40, 160, 600  # over the labelled ground, within these limits
+CELLS, CROPS = 64, {"head": 3, "compact": 6, "height": 12}  # of a crop's side, and crops in a batch
+RATES = {"head": 1e-3, "compact": 3e-3, "height": 3e-3}  # all but the first are Muon's
+FRESH_RATE = 0.015
+ZOOMS, VARIETY = (0.7, 1.45), 0.4
 
 
-def blank_card(pixels: list[float]) -> ModelCard:
+def blank_card(networks: list[str]) -> ModelCard:
     return ModelCard(
-        method="fusion", layers=[], pixels_m=pixels, normalisation=NORMALISATION, calibration=(1.5, 0.3), threshold=0.33
+        format_version=FORMAT,
+        method="fusion",
+        layers=list(CHANNELS),
+        pixels_m=[PIXEL, 0.6],
+        architecture=Architecture.model_validate({"networks": networks}).model_dump(),
+        threshold=THRESHOLD,
     )
+
+
+def loss_for(name: str, networks: Networks, *, taught: bool = False) -> Loss:
+    """`taught` makes the compact network a pupil of the head."""
+    networks.to(pick_device(), memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
+    if name == "gate":
+        return partial(losses.gate_loss, networks)
+    return losses.height_loss if name == "height" else partial(losses.pupil_loss, networks) if taught else losses.photo_loss
+
+
+def fit(network: nn.Module, loss: Loss, crops: Crops, schedule: Schedule, **options: Any) -> History:
+    """The `options` are those of `train`."""
+
+    def loss_of(network: nn.Module, batch: Batch, device: torch.device) -> torch.Tensor:
+        count = training_batch(len(batch.targets))
+        return loss(network, Batch(*(part[:count].to(device, non_blocking=True) for part in batch[:3]), batch.first))
+
+    return train(network, loss_of, schedule, draw=crops, **options)
 
 
 @dataclass
 class FusionTrainer(Trainer):
+    """It trains the networks that this survey and quality use. All plots teach: a few held back would tell little."""
+
     training_set: TrainingSet
     settings: Fusion
-    network: FusionNetwork = field(init=False)
+    networks: nn.Module = field(init=False)
 
     def create(self) -> ModelCard:
         torch.manual_seed(self.training_set.seed)
-        self.network = FusionNetwork(SINGLE_PLANES)
-        return blank_card([self.training_set.pixel])
+        self.networks = Networks(names := ["compact", "height", "gate"])
+        return blank_card(names).changed(layers=self.training_set.layers)
 
     def load(self, folder: Path) -> ModelCard:
-        self.network = FusionNetwork(SINGLE_PLANES)
-        load_weights(folder, self.network, "fusion")
-        return read_card(folder, "fusion")
+        card = read_card(folder, "fusion")
+        self.networks = Networks.load(folder) if card.format_version >= FORMAT else legacy.load_networks(folder)
+        return card
 
-    def split(self, stage: Stage, samples: list[Sample]) -> Split:
-        return split_by_plot(samples, self.settings.held_back if stage == LABELS else 0, self.training_set.seed)
-
-    def _schedule(self, stage: Stage, samples: Sequence[Sample], *, fresh: bool) -> Schedule:
-        settings = self.settings
-        if stage == PSEUDO:
-            steps, rate = settings.scratch_steps if fresh else settings.adapt_steps, TUNING_RATE
-        else:
-            needed = PASSES * count_supervised(samples) // (BATCH * CROP**2)
-            steps = int(np.clip(needed, settings.scratch_steps if fresh else MIN_STEPS, MAX_STEPS))
-            rate = 2 * TUNING_RATE
-        rate = FRESH_RATE if fresh else rate
-        return Schedule(settings.steps or steps, rate, self.training_set.seed, patience=5, freeze_norms=not fresh)
+    def _lesson(self, name: str, card: ModelCard, sample: Sample) -> tuple[nn.Module, Loss, float]:
+        """The network, its loss, and the zoom at which prediction first shows it such a sample."""
+        networks, has_photo = self.networks, "red" in self.training_set.layers
+        if isinstance(networks, Networks):
+            network = getattr(networks, name)
+            if isinstance(encoder := getattr(network, "encoder", None), Encoder):
+                encoder.read_published(Path(str(self.settings.encoder)))
+            zoom = self.settings.zoom * (PIXEL / SAMPLE_ZOOM / sample.pixel if has_photo else 1.12)
+            return network, loss_for(name, networks), zoom
+        pixel = 2 * SAMPLE_ZOOM * sample.pixel if has_photo else card.pixels_m[0]
+        published = legacy.published_encoder(self.settings.encoder) if name == "head" and self.settings.encoder else None
+        if isinstance(networks, legacy.General) and name == "head":
+            del networks.more_heads[:]  # they would outvote the one that learns
+        network = getattr(networks, name) if isinstance(networks, legacy.General) else networks
+        return network, partial(legacy.loss, card, pixel, published), 2 * PIXEL / pixel
 
     def fit(self, stage: Stage, split: Split, card: ModelCard) -> tuple[ModelCard, History]:
-        training_set, distance = self.training_set, self.training_set.match_distance
-
-        def average_precision(network: nn.Module) -> float:
-            return predictions(network, split.validation, distance).average_precision
-
-        history = train(
-            self.network,
-            crop_loss([Pool(split.training, variation=SAME_SURVEY)]),
-            self._schedule(stage, split.training, fresh=not card.origin),
-            validate=average_precision if split.validation else None,
-            checkpoint=training_set.checkpoint(stage),
-            report=training_set.report,
-        )
-        if split.validation:
-            found = predictions(self.network, split.validation, distance, self.settings.views)
-            card = card.changed(calibration=found.calibration(card.calibration), threshold=found.threshold())
-        return card.changed(layers=training_set.layers, pixels_m=[training_set.pixel]), history
+        settings, training_set, before = self.settings, self.training_set, Architecture(**card.architecture)
+        bands = {"head" if settings.encoder else "compact": 0, "height": HEIGHT}
+        taught = {
+            name: samples
+            for name, band in bands.items()
+            if (samples := [each for each in split.training if np.isfinite(each.values[band]).any()])
+        }
+        taught = taught if before.networks else {"compact": split.training}  # format 1 has one network for all
+        is_fresh, histories = not card.origin, []
+        for name, samples in taught.items():
+            network, loss, zoom = self._lesson(name, card, samples[0])
+            pool = Pool(samples, zoom=(zoom * ZOOMS[0], zoom * ZOOMS[1]), variety=VARIETY)
+            cells = count_supervised(samples) * (samples[0].pixel * zoom / PIXEL / 4) ** 2
+            steps = int(np.clip(PASSES * cells / (CROPS["head"] * CELLS**2), MIN_STEPS, MAX_STEPS))
+            steps = settings.scratch_steps if is_fresh else settings.adapt_steps if stage == PSEUDO else steps
+            rate = FRESH_RATE if is_fresh else RATES[name] / (3 if stage == PSEUDO else 1)
+            schedule = Schedule(
+                settings.steps or steps, rate, training_set.seed, freeze_norms=not is_fresh, muon=name != "head"
+            )
+            crops = Crops([pool], CELLS, CROPS[name], photo=name != "height")
+            checkpoint = training_set.checkpoint(f"{stage}-{name}")
+            histories.append(fit(network, loss, crops, schedule, checkpoint=checkpoint, report=training_set.report))
+        after = before.model_copy(update={"tuned": sorted({*before.tuned, *taught})})
+        return card.changed(architecture=after.model_dump()), histories[0]
 
     def save(self, folder: Path, card: ModelCard) -> None:
-        save_model(folder, self.network, card)
+        save_model(folder, self.networks, card)

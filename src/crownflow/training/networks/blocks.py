@@ -8,8 +8,8 @@ def conv(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Conv2d
     return nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
 
 
-def unit(inputs: int, outputs: int, size: int = 3) -> nn.Sequential:
-    return nn.Sequential(conv(inputs, outputs, size), nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
+def unit(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Sequential:
+    return nn.Sequential(conv(inputs, outputs, size, stride), nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
 class Block(nn.Module):

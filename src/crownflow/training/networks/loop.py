@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,18 +12,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
-from torch.optim.swa_utils import AveragedModel
+from torch.utils.data import DataLoader, Dataset
 
 from crownflow.errors import ModelError
 from crownflow.training.model_card import History
 from crownflow.training.networks.checkpoint import load_checkpoint, save_checkpoint
-from crownflow.training.networks.device import low_precision, mixed_precision, pick_device
+from crownflow.training.networks.device import CPU, low_precision, mixed_precision, pick_device
 from crownflow.training.networks.feeding import with_halving
 from crownflow.training.networks.muon import Muon
 from crownflow.usage import note_device
 
 CHECKPOINT_SECONDS = 30
-Loss = Callable[[nn.Module, np.random.Generator, torch.device], torch.Tensor]  # draws its own batch
+Draw = Callable[[np.random.Generator], Any]  # makes a batch
+Loss = Callable[[nn.Module, Any, torch.device], torch.Tensor]  # of a batch, or of a generator to draw its own with
 Validation = Callable[[nn.Module], float]  # higher is better
 
 
@@ -55,9 +56,27 @@ def _training_mode(network: nn.Module, schedule: Schedule) -> None:
             module.eval()
 
 
-def _recent_mean(mean: torch.Tensor, value: torch.Tensor, steps: torch.Tensor | int) -> torch.Tensor:
-    """Mostly of the last twelfth of the steps, however many there are."""
-    return mean.lerp(value, min(1, 12 / (int(steps) + 1))) if mean.is_floating_point() else mean
+class _Batches(Dataset):
+    """One for each step, made from the seed and the step's number alone."""
+
+    def __init__(self, draw: Draw, seed: int) -> None:
+        self.draw, self.seed = draw, seed
+
+    def __getitem__(self, step: int) -> Any:
+        return self.draw(np.random.default_rng([self.seed, step]))
+
+
+def _batches(draw: Draw | None, seed: int, steps: range, device: torch.device) -> Iterator[Any]:
+    """While a GPU trains, the job's other cores make the next batches. A CPU has none to spare for that."""
+    batches = _Batches(draw or (lambda rng: rng), seed)
+    if not draw or device == CPU:
+        return map(batches.__getitem__, steps)
+    workers = max(1, torch.get_num_threads() - 1)
+    return iter(DataLoader(batches, None, sampler=steps, num_workers=workers, pin_memory=device.type == "cuda"))
+
+
+def _weights_of(network: nn.Module) -> list[torch.Tensor]:
+    return [value for value in network.state_dict().values() if value.is_floating_point()]
 
 
 def train(
@@ -65,6 +84,7 @@ def train(
     loss_of: Loss,
     schedule: Schedule,
     *,
+    draw: Draw | None = None,
     validate: Validation | None = None,
     checkpoint: Path | None = None,
     report: Callable[[str], Any] = lambda line: print(line, flush=True),
@@ -75,8 +95,7 @@ def train(
     """
     device = pick_device()
     network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    averaging = AveragedModel(network, avg_fn=_recent_mean, use_buffers=True).eval()
-    average, best = averaging.module, copy.deepcopy(network).eval()
+    average, best = copy.deepcopy(network).eval(), copy.deepcopy(network).eval()
     weights = [value for value in network.parameters() if value.requires_grad]
     optimiser = schedule.optimiser(weights)
     scaler = torch.amp.GradScaler(device.type, enabled=low_precision(device) == torch.float16)
@@ -84,28 +103,29 @@ def train(
     state = load_checkpoint(checkpoint, parts, optimiser) if checkpoint else None
     if not state:
         state = {"step": 0, "losses": [], "history": [{"step": 0, "score": validate(average)}] if validate else []}
-    averaging.n_averaged.fill_(state["step"])
+    averaged, current = _weights_of(average), _weights_of(network)
     history, saved = state["history"], time.monotonic()
     _training_mode(network, schedule)
     note_device(f"training in {str(low_precision(device) or torch.float32).removeprefix('torch.')}")
 
-    def find_gradients(step: int) -> float:
+    def find_gradients(step: int, batch: Any) -> float:
         torch.manual_seed(schedule.seed * 1_000_003 + step)
         optimiser.zero_grad()
         with mixed_precision(device):
-            loss = loss_of(network, np.random.default_rng([schedule.seed, step]), device)
+            loss = loss_of(network, batch, device)
         scaler.scale(loss).backward()
         return loss.item()
 
-    for step in range(state["step"], schedule.steps):
+    steps = range(state["step"], schedule.steps)
+    for step, batch in zip(steps, _batches(draw, schedule.seed, steps, device)):
         optimiser.param_groups[0]["lr"] = schedule.rate_at(step)
-        if not math.isfinite(value := with_halving(partial(find_gradients, step))):
+        if not math.isfinite(value := with_halving(partial(find_gradients, step, batch))):
             raise ModelError("Training diverged. Check the labels and the layers, or lower the learning rate.")
         scaler.unscale_(optimiser)
         nn.utils.clip_grad_norm_(weights, 5.0)
         scaler.step(optimiser)
         scaler.update()
-        averaging.update_parameters(network)
+        torch._foreach_lerp_(averaged, current, min(1, 12 / (step + 1)))  # mostly the last twelfth of the steps
         state["step"] = step + 1
         state["losses"].append(value)
         if state["step"] % max(1, schedule.steps // schedule.checks) == 0 or state["step"] == schedule.steps:

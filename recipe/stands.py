@@ -32,10 +32,10 @@ def _kind(rng: np.random.Generator) -> tuple[str, Kind]:
         "conifers": Kind(u(1.1, 2.6), u(0.3, 0.55), u(4, 10), u(0.8, 1), u(0.5, 0.8), u(0.4, 3.5), u(0.1, 0.35)),
         "closed": Kind(np.exp(u(0.4, 1.4)), u(0.2, 0.5), u(5, 11), u(0, 0.3), u(0.58, 0.8), u(3, 6), u(0.05, 0.25)),
         "open": Kind(u(1.5, 5), u(0.25, 0.5), u(2.2, 6), u(0, 0.6), u(0.55, 0.9), u(0.1, 1), u(0.08, 0.3)),
-        "planted": Kind(u(0.8, 3), u(0.05, 0.2), u(1.8, 8), rng.integers(2), 0.6, u(0.3, 1), u(0.05, 0.2)),
+        "planted": Kind(u(0.8, 3), u(0.05, 0.2), u(1.8, 12), rng.integers(2), 0.45, u(0.3, 1), u(0.03, 0.2)),
         "town": Kind(u(2.5, 6), u(0.25, 0.45), u(2.4, 4.2), u(0, 0.2), u(0.5, 0.8), u(0.1, 0.9), u(0.08, 0.25)),
     }
-    name = str(rng.choice(list(kinds), p=[0.27, 0.3, 0.15, 0.06, 0.22]))
+    name = str(rng.choice(list(kinds), p=[0.26, 0.27, 0.15, 0.12, 0.2]))
     return name, kinds[name]
 
 
@@ -57,7 +57,7 @@ def _stems(name: str, kind: Kind, rng: np.random.Generator) -> np.ndarray:
     places = rng.uniform(-3, SIDE + 3, (count, 2))
     radii = np.sort(kind.radius * np.exp(rng.normal(0, kind.variety, count)))[::-1].clip(0.6, 12.5)
     if name in ("planted", "town"):
-        along = kind.radius * rng.uniform(1.3, 2.6)
+        along = kind.radius * rng.uniform(1.1 if name == "planted" else 1.3, 2.6)
         rows = _rows_of_stems(rng, along, along * rng.uniform(1, 1.5) if name == "planted" else rng.uniform(14, 40))
         in_rows = kind.radius * np.exp(rng.normal(0, kind.variety / 2, len(rows)))
         others = count if name == "town" else 0
@@ -98,7 +98,7 @@ def _crowns(name: str, kind: Kind, rng: np.random.Generator) -> tuple[np.ndarray
 
 
 def _other_things(name: str, surface: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Shrubs or an understorey; in towns also hedges, poles, and roofs that no mask removed."""
+    """Shrubs or an understorey; in the open also tall crops, hedges, poles, and roofs that no mask removed."""
     other = np.zeros((COUNT, COUNT), np.float32)
     if name == "closed" and rng.random() < 0.7:
         other = rng.uniform(0.45, 0.8) * np.median(surface) + 1.5 * _noise(rng, 1.5) + 0.5 * _noise(rng, 0.4)
@@ -106,7 +106,11 @@ def _other_things(name: str, surface: np.ndarray, rng: np.random.Generator) -> n
         highest = rng.uniform(1, 1.8)
         other = (highest * (_noise(rng, rng.uniform(0.6, 2)) - rng.uniform(-1, 1.5))).clip(0, highest)
         other *= 1 + 0.15 * _noise(rng, 0.4)
-    for _ in range(rng.integers(0, 6) if name == "town" else 0):
+    if name in ("town", "open") and rng.random() < 0.2:
+        in_field = ((COLS + 1j * ROWS - SIDE / 2 * (1 + 1j)) * np.exp(1j * rng.uniform(0, 7))).real > rng.uniform(-25, 10)
+        crop = rng.uniform(1.5, 4) + rng.uniform(0, 0.3) * _noise(rng, 1.5) + rng.uniform(0, 0.2) * _noise(rng, 0.3)
+        other = np.where(in_field, crop, other)
+    for _ in range(rng.integers(0, 6) if name in ("town", "open") else 0):
         offset = (COLS + 1j * ROWS - complex(*rng.uniform(0, SIDE, 2))) * np.exp(1j * rng.uniform(0, np.pi))
         along, across = np.abs(offset.real), np.abs(offset.imag)
         hedge = (along < rng.uniform(3, 15)) * (across < rng.uniform(0.4, 0.9)) * rng.uniform(1, 3)

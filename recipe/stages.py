@@ -1,0 +1,119 @@
+"""Training one network of one model, and gathering a model's networks into a folder for `model=`."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from manifest import FOLDS, Manifest, StageName
+from safetensors.torch import load_file, save
+from sets import survey_in
+from torch import nn
+
+from crownflow.detectors.fusion import training
+from crownflow.detectors.fusion.crops import Crops, Pool
+from crownflow.detectors.fusion.download import download_encoder
+from crownflow.detectors.fusion.networks import Networks
+from crownflow.files import atomic, write_json
+from crownflow.geometry.grid import Bounds
+from crownflow.training.networks.backbones import imagenet_weights
+from crownflow.training.networks.loop import Schedule
+from crownflow.training.networks.weights import save_model
+from crownflow.training.samples import Sample, load_samples
+
+# By the coarsest pixel in metres that each is for. Zoomed in, a forest's crowns stand for a town's wide ones.
+ZOOMS = {0.15: (0.6, 2.5), 0.4: (0.45, 1.6), np.inf: (0.45, 1.0)}
+HEIGHT_ZOOMS, GATE_ZOOMS = (0.75, 1.75), (0.75, 1.45)
+DEAD_SHARE = 0.4  # of the single crowns that are pasted in
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """The samples that one model may learn from."""
+
+    manifest: Manifest
+    model: str
+    files: dict[str, str]  # by set
+
+    def samples(self, name: str) -> list[Sample]:
+        """A plot that shares ground with a left-out one, as another year's may, is left out too."""
+        model, entry = self.manifest.models[self.model], self.manifest.sets[name]
+        if entry.group in model.without:
+            return []
+        samples = load_samples([self.files[name]])
+        if entry.folds:
+            samples = [sample for sample in samples if int(sample.group) % FOLDS != model.fold]
+        left_out = [
+            Bounds(*sample.bounds).buffer(-0.5)
+            for other, path in self.files.items()
+            if self.manifest.sets[other].group == entry.group and self.manifest.sets[other].folds == "plot"
+            for sample in load_samples([path])
+            if int(sample.group) % FOLDS == model.fold
+        ]
+        return [sample for sample in samples if not any(map(Bounds(*sample.bounds).overlaps, left_out))]
+
+    def crops(self, stage: StageName) -> Crops:
+        pools, single_crowns, photo = [], [], stage not in ("stands", "height")
+        for name in self.files:
+            entry, samples = self.manifest.sets[name], self.samples(name)
+            if not samples or not (weight := entry.weight_in(stage)):
+                continue
+            if entry.labels == "single-crowns":
+                for dead, share in ((1, DEAD_SHARE), (0, 1 - DEAD_SHARE)):
+                    single_crowns.append(Pool([each for each in samples if each.dead[0] == dead], weight * share))
+                continue
+            by_pixel = next(zoom for pixel, zoom in ZOOMS.items() if samples[0].pixel <= pixel)
+            zoom = GATE_ZOOMS if stage == "gate" else by_pixel if photo else HEIGHT_ZOOMS
+            pools.append(Pool(samples, weight, zoom))
+        size = self.manifest.stages[stage]
+        return Crops(pools, size.cells, size.crops, photo, spoil=stage == "gate", single_crowns=single_crowns)
+
+
+def _networks(trained: dict[str, str], names: list[str]) -> Networks:
+    torch.manual_seed(0)
+    networks = Networks(names).eval()
+    for stage, path in trained.items():
+        _part(networks, stage).load_state_dict(load_file(path))
+    return networks
+
+
+def _part(networks: Networks, stage: str) -> nn.Module:
+    return getattr(networks, "height" if stage == "stands" else stage)
+
+
+def train_stage(lessons: Lessons, stage: StageName, earlier: dict[str, str], output: Path) -> None:
+    """`earlier` has the weights of the stages that this one builds on. After a kill it resumes."""
+    networks, size = _networks(earlier, ["head", "compact"]), lessons.manifest.stages[stage]
+    assert networks.head and networks.compact
+    model = lessons.manifest.models[lessons.model]
+    if stage not in ("stands", "height"):
+        networks.head.encoder.read_published(download_encoder())
+    if stage == "head" and model.start:
+        stored = {name.removeprefix("head."): value for name, value in load_file(model.start).items()}
+        networks.head.load_state_dict(stored, strict=False)
+    if stage == "compact":
+        networks.compact.encoder.load_state_dict(imagenet_weights("resnet18", "download"), strict=False)
+    made_from = [Path(path).read_bytes() for path in earlier.values()], lessons, stage
+    checkpoint = output.with_suffix(f".{hashlib.sha256(repr(made_from).encode()).hexdigest()[:12]}.checkpoint")
+    schedule = Schedule(size.steps, size.rate, checks=20, weight_decay=0.05, muon=size.muon)
+    loss = training.loss_for("height" if stage == "stands" else stage, networks, taught=stage == "compact")
+    training.fit(_part(networks, stage), loss, lessons.crops(stage), schedule, checkpoint=checkpoint)
+    with atomic(output) as draft:
+        weights = _part(networks, stage).state_dict()
+        draft.write_bytes(save({name: value.cpu().contiguous() for name, value in weights.items()}))
+
+
+def write_model(lessons: Lessons, trained: dict[str, str], data: Path, folder: Path) -> None:
+    """The card says where the drawn labels lay, so that a run can warn when it is scored on them."""
+    ground = []
+    for name in lessons.files:
+        if (entry := lessons.manifest.sets[name]).labels == "drawn":
+            frame = survey_in(entry.folders(data)[0], entry).frame
+            boxes = [frame.bounds_in("EPSG:4326", Bounds(*sample.bounds)) for sample in lessons.samples(name)]
+            ground += [[round(degrees, 6) for degrees in box] for box in boxes]
+    card = training.blank_card(list(trained))
+    card = card.changed(origin=["public surveys and generated scenes"], labelled_ground=ground)
+    save_model(folder, _networks(trained, list(trained)), card)
+    # Typical values, for runs in which nothing is fitted.
+    write_json(folder / "thresholds.json", {"format_version": 1, "ndvi": 0.12, "greenness": 0.03, "shadow": 0.3})
