@@ -20,7 +20,7 @@ from crownflow.runtime.staleness import rerun_stale_jobs
 from crownflow.runtime.starting import start_run
 from crownflow.runtime.summary import closing, opening
 from crownflow.runtime.terminal import say
-from crownflow.training.hardware import DEVICE
+from crownflow.learning.hardware import DEVICE
 
 HERE = Path(str(workflow.current_basedir))
 STARTED = time.time() - 1

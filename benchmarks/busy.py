@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from crownflow.usage import usage_by_stage
+from crownflow.processes import usage_by_stage
 
 
 def training_seconds(survey: Path, labels: Path, results: Path, settings: list[str]) -> float:

@@ -9,18 +9,16 @@ import shapely
 from numba import njit
 from surveys import Run, parser, run
 
-from crownflow.detectors.common.crowns import smooth
+from crownflow.detectors.crowns import smooth
+from crownflow.detectors.dome import Dome
 from crownflow.detectors.dome import detection as dome
-from crownflow.detectors.dome.fit import MIN_RELIEF, Rules, fit_domes
-from crownflow.detectors.dome.settings import Dome
-from crownflow.detectors.dome.tables import disc, tables
+from crownflow.detectors.dome.detection import MIN_RELIEF, Rules, disc, fit_domes, tables
+from crownflow.detectors.region_growing import RegionGrowing
 from crownflow.detectors.region_growing import detection as region_growing
-from crownflow.detectors.region_growing.settings import RegionGrowing
 from crownflow.evaluation.scoring import evaluate
 from crownflow.evaluation.settings import Evaluation
-from crownflow.geometry.assignment import most_pairs
 from crownflow.geometry.grid import Bounds, Grid
-from crownflow.geometry.matching import pairs_within
+from crownflow.geometry.matching import most_pairs, pairs_within
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.survey.vectors.annotations import read_annotations

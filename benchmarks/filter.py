@@ -14,17 +14,16 @@ from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.height import from_surface, height_layers
 from crownflow.layers.masks import mask_layers
-from crownflow.layers.point_blocks import BUILDING_CLASS
-from crownflow.layers.point_grids import read_point_grids, reduce_lidar
+from crownflow.layers.point_grids import BUILDING_CLASS, read_point_grids, reduce_lidar
 from crownflow.layers.roofs import split_share
 from crownflow.layers.settings import Height, Masks
 from crownflow.layers.store import Layers
+from crownflow.learning.model import SHIPPED
 from crownflow.postprocess.roof_filter.examples import Examples, candidates, find_examples
 from crownflow.postprocess.roof_filter.prediction import predictor_from, probabilities
-from crownflow.postprocess.roof_filter.settings import CnnFilter
 from crownflow.postprocess.roof_filter.training import train_filter
+from crownflow.postprocess.settings import CnnFilter
 from crownflow.survey.catalogue import open_survey
-from crownflow.training.model_card import SHIPPED
 
 TREE_CLASS = {"delft": 1, "lidarhd": 5}
 HELD_OUT = 3  # as in training/train_filter.py

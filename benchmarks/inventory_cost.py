@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from crownflow.config.loading import load_config
+from crownflow.processes import usage_by_stage
 from crownflow.survey.catalogue import open_survey
-from crownflow.usage import usage_by_stage
 
 ROWS_PER_M2 = 0.003
 PARTS = {

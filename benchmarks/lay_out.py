@@ -15,7 +15,7 @@ from affine import Affine
 from archives import Published, opened
 
 from crownflow.files import atomic_folder
-from crownflow.survey.vectors.pascal_voc import read_voc
+from crownflow.survey.vectors.annotations import read_voc
 
 # Where each publisher keeps a plot's files.
 FILES = {

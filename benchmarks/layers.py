@@ -12,8 +12,7 @@ from crownflow.geometry.grid import Bounds, Grid, regrid
 from crownflow.layers.height import from_points, working_grid
 from crownflow.layers.indices import fit_thresholds, survey_indices
 from crownflow.layers.masks import green_mask
-from crownflow.layers.point_blocks import BUILDING_CLASS
-from crownflow.layers.point_grids import read_point_grids
+from crownflow.layers.point_grids import BUILDING_CLASS, read_point_grids
 from crownflow.layers.settings import Height, Masks
 from crownflow.survey.catalogue import open_survey
 

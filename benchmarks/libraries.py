@@ -22,15 +22,14 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from skimage import segmentation
 from surveys import Run, run
 
-from crownflow.detectors.common.crowns import local_maxima, watershed
-from crownflow.geometry.assignment import most_pairs
-from crownflow.geometry.matching import pairs_within
+from crownflow.detectors.crowns import local_maxima, watershed
+from crownflow.geometry.filters import blur
+from crownflow.geometry.matching import most_pairs, pairs_within
 from crownflow.inventory.exports.geojson import write_geojson
 from crownflow.inventory.exports.stream import Inventory, open_inventory
-from crownflow.layers.blurring import blur
-from crownflow.usage import usage_by_stage
+from crownflow.processes import usage_by_stage
 
-IMPORTS = "import numpy as np; import crownflow.evaluation.run; from crownflow.geometry.assignment import most_pairs"
+IMPORTS = "import numpy as np; import crownflow.evaluation.run; from crownflow.geometry.matching import most_pairs"
 ONE_PAIR = "most_pairs(np.array([0]), np.array([0]), np.ones(1), (3000, 3000))"
 CALLS_A_TILE = 2  # `maxima` floods both the envelope and the canopy
 

@@ -16,15 +16,15 @@ from sites import paper
 from surveys import NEEDED, parser, run
 
 from crownflow.config.loading import load_config
+from crownflow.detectors.template import Template
 from crownflow.detectors.template.inference import label_pixels
-from crownflow.detectors.template.settings import Template
 from crownflow.detectors.template.training import fit_classifier
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.store import Layers
+from crownflow.learning.gist import choose, gist, grey_of
+from crownflow.learning.samples import Sample, stack
 from crownflow.survey.catalogue import Survey, open_survey
 from crownflow.survey.rasters.reading import resample
-from crownflow.training.gist import choose, gist, grey_of
-from crownflow.training.samples import Sample, stack
 
 PIXEL, SIDE, SHARE = 0.5, 20, 0.01  # metres; pixels; of the tiles
 PAPER = paper("pixel-labelling")["template"]

@@ -9,7 +9,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from crownflow.usage import usage_in
+from crownflow.processes import usage_in
 
 IMPORTS = 1.5  # seconds that a job may take before its work is timed
 

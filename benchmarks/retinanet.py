@@ -15,22 +15,19 @@ from sites import Site, paper
 from surveys import parser
 
 from crownflow.config.loading import load_config
-from crownflow.detectors.retinanet import inference, pseudo_labels, training
-from crownflow.detectors.retinanet.settings import Retinanet
-from crownflow.evaluation.ranking import ranked_scores
+from crownflow.detectors.retinanet import Retinanet, inference, training
 from crownflow.evaluation.rules import PlotMatch, match_boxes
+from crownflow.evaluation.scoring import ranked_scores
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.memory import keep_freed_memory
+from crownflow.learning.labels import Labels, cut_sample
+from crownflow.learning.model import has_model, read_card
+from crownflow.learning.samples import Sample, count_trees
+from crownflow.learning.stages import TrainingSet, train_model
+from crownflow.processes import keep_freed_memory
 from crownflow.survey.catalogue import open_survey
 from crownflow.survey.vectors.annotations import Annotations, read_annotations
-from crownflow.training.labels import Labels, cut_sample
-from crownflow.training.model_card import has_model, read_card
-from crownflow.training.samples import Sample
-from crownflow.training.splitting import count_trees
-from crownflow.training.stages import train_model
-from crownflow.training.training_set import TrainingSet
 
 STILL = (0.0, 0.0)
 PRETRAINING = ("teak", "osbs", "mlbs", "osbs-2019", "bart-pair", "lidarhd", "flair")
@@ -66,7 +63,7 @@ def pseudo_samples(name: str) -> list[Sample]:
     site, samples, area = Site.of(OPTIONS.data / name, OPTIONS.work), [], 0.0
     for index in np.random.default_rng(0).permutation(len(site.windows)):
         layers, window, _ = site.windows[index]
-        labels = pseudo_labels.draw_labels(layers, window, SETTINGS, site.shift)
+        labels = training.draw_labels(layers, window, SETTINGS, site.shift)
         if area < MOST_AREA and (sample := cut_sample(layers, window, labels, PIXEL, site.shift)):
             samples += (seen := training.in_colour([sample]))
             area += window.area * len(seen)

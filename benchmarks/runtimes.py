@@ -23,7 +23,7 @@ from torch import nn
 from crownflow.detectors.fusion.download import download_encoder
 from crownflow.detectors.fusion.encoder import PATCH, WINDOW, load_encoder
 from crownflow.detectors.fusion.networks import Networks, prepare_to_predict
-from crownflow.training.model_card import SHIPPED
+from crownflow.learning.model import SHIPPED
 
 Runner = Callable[[], np.ndarray]
 

@@ -20,7 +20,7 @@ CRS, SPACING = "EPSG:32611", 7.6  # metres between trees, as in the large survey
 SCORE = """
 import sys
 from crownflow.cli import main
-from crownflow.usage import usage_line
+from crownflow.processes import usage_line
 main(["evaluate", *sys.argv[1:]])
 print(usage_line(0).split(", ", 1)[1])
 """

@@ -8,15 +8,15 @@ from typing import Any
 
 from surveys import Run, run
 
-from crownflow.config.yaml_file import read_config_file
+from crownflow.config.loading import read_config_file
 from crownflow.files import read_json
 from crownflow.geometry import alignment
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.training.samples import stack
-from crownflow.training.windows import WINDOW_MARGIN, pseudo_windows
+from crownflow.learning.samples import stack
+from crownflow.learning.windows import WINDOW_MARGIN, pseudo_windows
 
 PAPERS = Path(__file__).parents[1] / "config" / "papers"
 

@@ -8,13 +8,11 @@ import numpy as np
 from crownflow.config.loading import load_config
 from crownflow.config.settings import Config
 from crownflow.inventory.table import Trees
-from crownflow.postprocess.rows.finding import find_rows, stand_of
+from crownflow.postprocess.rows import find_rows, stand_of
 from crownflow.postprocess.species.fitting import FOLDS, cross_validate
 from crownflow.postprocess.species.labels import read_known_trees
-from crownflow.postprocess.species.samples import take_samples
-from crownflow.postprocess.species.sensor import choose_sensor
-from crownflow.postprocess.species.spectra import Spectra
-from crownflow.postprocess.species.voting import row_vote
+from crownflow.postprocess.species.model import choose_sensor
+from crownflow.postprocess.species.spectra import Spectra, row_vote, take_samples
 from crownflow.survey.catalogue import open_survey
 from crownflow.survey.rasters.header import read_raster_header
 from crownflow.survey.vectors.annotations import read_annotations

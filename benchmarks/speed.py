@@ -18,8 +18,8 @@ import laspy
 import psutil
 from replay import TimedJob, replay, timed_jobs
 
+from crownflow.processes import usage_by_stage
 from crownflow.runtime.launch import workflow_folder
-from crownflow.usage import usage_by_stage
 
 PATCHES_A_KM2 = 692  # of 400 pixels of 0.1 m, with an overlap of 5%
 

@@ -21,17 +21,16 @@ from surveys import parser, run
 
 from crownflow.detectors import maxima
 from crownflow.detectors.maxima import Maxima
+from crownflow.detectors.region_growing import RegionGrowing
 from crownflow.detectors.region_growing import detection as region_growing
-from crownflow.detectors.region_growing.settings import RegionGrowing
+from crownflow.detectors.street import Street
 from crownflow.detectors.street import detection as street
-from crownflow.detectors.street.settings import Street
 from crownflow.geometry.grid import Bounds
 from crownflow.geometry.tiling import HALO, tiles_by_cell
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.postprocess.rows.finding import find_rows, stand_of
-from crownflow.postprocess.rows.settings import Rows
-from crownflow.postprocess.rows.writing import summary
+from crownflow.postprocess.rows import find_rows, stand_of, summary
+from crownflow.postprocess.settings import Rows
 from crownflow.survey.frame import Frame
 from crownflow.survey.vectors.annotations import read_annotations
 

@@ -11,20 +11,20 @@ from surveys import parser
 from template import trees_of
 
 from crownflow.config.loading import load_config
-from crownflow.detectors.template.settings import Template
+from crownflow.detectors.template import Template
 from crownflow.detectors.template.training import fit_classifier, fit_model
-from crownflow.geometry.assignment import most_pairs
 from crownflow.geometry.boxes import centres
 from crownflow.geometry.grid import Bounds, Grid
+from crownflow.geometry.matching import most_pairs
 from crownflow.layers.store import Layers
+from crownflow.learning.gist import Scenes, choose
+from crownflow.learning.label_files import read_labels
+from crownflow.learning.labels import cut_sample
+from crownflow.learning.model import Model
+from crownflow.learning.samples import Sample
+from crownflow.learning.stages import TrainingSet
+from crownflow.learning.suggest import describe
 from crownflow.survey.catalogue import open_survey
-from crownflow.training.gist import Scenes, choose
-from crownflow.training.label_files import read_labels
-from crownflow.training.labels import cut_sample
-from crownflow.training.model import Model
-from crownflow.training.samples import Sample
-from crownflow.training.suggest.patches import describe
-from crownflow.training.training_set import TrainingSet
 
 SHARE, CLUSTERS, DISTANCE = 0.05, 4, 6.0
 PIXEL, STUMPS = 0.8, 100  # coarser and fewer than the defaults, to afford several seeds

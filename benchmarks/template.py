@@ -15,20 +15,18 @@ import numpy as np
 import rasterio
 from surveys import Run, parser, run
 
+from crownflow.detectors.template import Template
 from crownflow.detectors.template.inference import find_crowns, label_pixels
 from crownflow.detectors.template.model import load_model
-from crownflow.detectors.template.pseudo_labels import draw_labels
-from crownflow.detectors.template.settings import Template
-from crownflow.detectors.template.training import TemplateTrainer, fit_classifier
+from crownflow.detectors.template.training import TemplateTrainer, draw_labels, fit_classifier
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.store import Layers
-from crownflow.training.label_files import read_labels
-from crownflow.training.labels import cut_sample
-from crownflow.training.model import Model
-from crownflow.training.samples import HEIGHT, Sample, stack
-from crownflow.training.stages import train_model
-from crownflow.training.training_set import TrainingSet
-from crownflow.training.validation import Predictions, calibrated, match_sample
+from crownflow.learning.label_files import read_labels
+from crownflow.learning.labels import cut_sample
+from crownflow.learning.model import Model
+from crownflow.learning.samples import HEIGHT, Sample, stack
+from crownflow.learning.stages import TrainingSet, train_model
+from crownflow.learning.validation import Predictions, calibrated, match_sample
 
 PIXEL, TILE, TILE_PIXEL, REPEATS = 0.5, 512, 0.2, 3
 IMAGE_ALONE = Template(use_height=False)

@@ -12,10 +12,9 @@ from skimage import color, filters
 from sklearn.ensemble import AdaBoostClassifier
 from surveys import parser
 
-from crownflow.detectors.template.boosting import boost
-from crownflow.detectors.template.entropy import LEVELS, entropy
-from crownflow.detectors.template.features import ENTROPY_REACHES, colour_spaces, features
-from crownflow.detectors.template.graph_cut import UNITS, graph_cut
+from crownflow.detectors.template.classifier import boost
+from crownflow.detectors.template.features import ENTROPY_REACHES, LEVELS, colour_spaces, entropy, features
+from crownflow.detectors.template.inference import UNITS, graph_cut
 from crownflow.detectors.template.training import EXAMPLES
 
 STUMPS = 10  # of the 300; both take the same time for each

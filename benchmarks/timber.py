@@ -22,8 +22,8 @@ from crownflow.detectors.maxima import Maxima
 from crownflow.evaluation.scoring import evaluate
 from crownflow.evaluation.settings import Evaluation
 from crownflow.layers.store import Layers
+from crownflow.learning.model import read_card
 from crownflow.survey.vectors.annotations import read_annotations
-from crownflow.training.model_card import read_card
 
 DISTANCE = 4
 CASES: dict[str, dict[str, Any]] = {

@@ -16,20 +16,17 @@ from sites import Site, paper
 from surveys import parser, run
 
 from crownflow.demo.writing import write_demo
-from crownflow.detectors.treetop import inference, pseudo_labels, training
-from crownflow.detectors.treetop.decoding import probabilities
-from crownflow.detectors.treetop.relearning import false_tops
-from crownflow.detectors.treetop.settings import Treetop
-from crownflow.detectors.treetop.targets import with_top_squares
+from crownflow.detectors.treetop import Treetop, inference, training
+from crownflow.detectors.treetop.inference import probabilities
+from crownflow.detectors.treetop.training import false_tops, with_top_squares
 from crownflow.evaluation.scoring import evaluate
 from crownflow.evaluation.settings import Evaluation
 from crownflow.inventory.table import Trees
-from crownflow.memory import keep_freed_memory
+from crownflow.learning.labels import cut_sample
+from crownflow.learning.samples import Sample
+from crownflow.learning.stages import TrainingSet, train_model
+from crownflow.processes import keep_freed_memory
 from crownflow.survey.vectors.annotations import read_annotations
-from crownflow.training.labels import cut_sample
-from crownflow.training.samples import Sample
-from crownflow.training.stages import train_model
-from crownflow.training.training_set import TrainingSet
 
 PIXEL = 0.3
 SAME_TOP = 1.0  # metres
@@ -69,7 +66,7 @@ def open_site(name: str, data: Path, work: Path) -> Site:
 
 def pseudo_samples(site: Site, settings: Treetop) -> list[Sample]:
     samples = (
-        cut_sample(layers, box, pseudo_labels.draw_labels(layers, box, settings, site.shift), PIXEL, site.shift, plot)
+        cut_sample(layers, box, training.draw_labels(layers, box, settings, site.shift), PIXEL, site.shift, plot)
         for layers, box, plot in site.windows
     )
     return [sample for sample in samples if sample]
@@ -110,7 +107,7 @@ def measure(site: Site, case: str, folder: Path, seed: int) -> str:
     found = site.trees(inference.detect, settings, model)
     times = f"{fitted - start:.0f} s | {time.process_time() - fitted:.1f} s"
     teacher, unfiltered = (
-        site.trees(pseudo_labels.rule_trees, settings.model_copy(update=changes), site.shift)
+        site.trees(training.rule_trees, settings.model_copy(update=changes), site.shift)
         for changes in ({}, {"drop_branches": False})
     )
     false = sum(

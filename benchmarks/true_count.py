@@ -11,7 +11,7 @@ from surveys import parser, run
 
 from crownflow.evaluation.true_count import MIN_PLOTS, ratio_estimate
 from crownflow.inventory.zones import members
-from crownflow.training.suggest.random_plots import all_plots
+from crownflow.learning.random_plots import all_plots
 
 DRAWS, COUNTS = 4000, (10, 20, 40)
 

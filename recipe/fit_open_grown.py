@@ -15,10 +15,16 @@ import numpy as np
 from crownflow.files import read_arrays, write_json
 from crownflow.inventory.table import Trees
 from crownflow.plan.start import make_plan
-from crownflow.postprocess.stems.calibration import fit_equation
-from crownflow.postprocess.stems.equations import FOREST, OPEN_GROWN_FILE, REGIONAL_ERROR, Equation, Fit
-from crownflow.postprocess.stems.local_fit import sample_of
-from crownflow.postprocess.stems.predictors import PREDICTORS, is_crowded
+from crownflow.postprocess.stems.calibration import fit_equation, sample_of
+from crownflow.postprocess.stems.equations import (
+    FOREST,
+    OPEN_GROWN_FILE,
+    PREDICTORS,
+    REGIONAL_ERROR,
+    Equation,
+    Fit,
+    is_crowded,
+)
 
 WEST_OF = 388_990  # short of both the middle of the survey and the median of its stems
 

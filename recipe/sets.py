@@ -28,11 +28,11 @@ from crownflow.layers.masks import mask_layers
 from crownflow.layers.point_grids import reduce_lidar
 from crownflow.layers.settings import Masks
 from crownflow.layers.store import Layers
+from crownflow.learning.labels import Labels, cut_sample
+from crownflow.learning.samples import CHANNELS, Sample, stack
 from crownflow.survey.catalogue import Survey, open_survey
 from crownflow.survey.source import touching
 from crownflow.survey.vectors.annotations import read_annotations
-from crownflow.training.labels import Labels, cut_sample
-from crownflow.training.samples import CHANNELS, Sample, stack
 
 FINEST = 0.07  # metres; finer photos are shrunk to it
 CROWN_PIXEL = 0.1  # metres, of the pictures of single crowns

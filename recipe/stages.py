@@ -17,10 +17,10 @@ from crownflow.detectors.fusion.download import download_encoder
 from crownflow.detectors.fusion.networks import Networks
 from crownflow.files import atomic, write_json
 from crownflow.geometry.grid import Bounds
-from crownflow.training.networks.backbones import imagenet_weights
-from crownflow.training.networks.loop import Schedule
-from crownflow.training.networks.weights import save_model
-from crownflow.training.samples import Sample, load_samples
+from crownflow.learning.networks.backbones import imagenet_weights
+from crownflow.learning.networks.blocks import save_model
+from crownflow.learning.networks.loop import Schedule
+from crownflow.learning.samples import Sample, load_samples
 
 # By the coarsest pixel in metres that each is for. Zoomed in, a forest's crowns stand for a town's wide ones.
 ZOOMS = {0.15: (0.6, 2.5), 0.4: (0.45, 1.6), np.inf: (0.45, 1.0)}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from crownflow.training.samples import CHANNELS, HEIGHT, Sample
+from crownflow.learning.samples import CHANNELS, HEIGHT, Sample
 
 SIDE, STEP, CELL = 48, 0.25, 0.5  # metres: of a stand, of its true surface, and of its height model
 LIT_PART = 0.75  # of a conifer's radius; people draw no more, since its lowest branches lie in shade
@@ -107,7 +107,9 @@ def _other_things(name: str, surface: np.ndarray, rng: np.random.Generator) -> n
         other = (highest * (_noise(rng, rng.uniform(0.6, 2)) - rng.uniform(-1, 1.5))).clip(0, highest)
         other *= 1 + 0.15 * _noise(rng, 0.4)
     if name in ("town", "open") and rng.random() < 0.2:
-        in_field = ((COLS + 1j * ROWS - SIDE / 2 * (1 + 1j)) * np.exp(1j * rng.uniform(0, 7))).real > rng.uniform(-25, 10)
+        in_field = ((COLS + 1j * ROWS - SIDE / 2 * (1 + 1j)) * np.exp(1j * rng.uniform(0, 7))).real > rng.uniform(
+            -25, 10
+        )
         crop = rng.uniform(1.5, 4) + rng.uniform(0, 0.3) * _noise(rng, 1.5) + rng.uniform(0, 0.2) * _noise(rng, 0.3)
         other = np.where(in_field, crop, other)
     for _ in range(rng.integers(0, 6) if name in ("town", "open") else 0):

@@ -21,14 +21,14 @@ from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.height import height_layers
 from crownflow.layers.point_grids import reduce_lidar
 from crownflow.layers.store import Layers
+from crownflow.learning.model import SHIPPED
+from crownflow.learning.networks.blocks import save_model
+from crownflow.learning.networks.loop import Loss, Schedule, train
 from crownflow.postprocess.roof_filter.examples import candidates
 from crownflow.postprocess.roof_filter.fitting import BATCH, balanced_loss
 from crownflow.postprocess.roof_filter.network import Network, load_network
 from crownflow.postprocess.roof_filter.patches import MIN_HEIGHT, cut_patches
 from crownflow.survey.catalogue import open_survey
-from crownflow.training.model_card import SHIPPED
-from crownflow.training.networks.loop import Loss, Schedule, train
-from crownflow.training.networks.weights import save_model
 
 TOWNS, WOODS, STEPS, SEED = 64, 80, 2600, 0
 KEEPING = 1.0  # weight of the first stage's answers in the second

@@ -1,11 +1,11 @@
 # What several rule files share: the facts of this run, how a rule gets its params, and the files between stages.
 from crownflow.code_version import code_version
 from crownflow.detectors.registry import CLASSICAL, DETECTORS, LEARNED
-from crownflow.layers.batch import Batch
+from crownflow.layers.store import Batch
 from crownflow.plan.extras import extents
-from crownflow.plan.mapped_trees import mapped_file
-from crownflow.plan.pdal import read_pipeline
-from crownflow.plan.rows import wants_rows
+from crownflow.plan.user_files import mapped_file
+from crownflow.plan.extras import read_pipeline
+from crownflow.plan.plan import wants_rows
 from crownflow.postprocess.change.flight_files import FlightFiles
 from crownflow.runtime.job import CODE
 from crownflow.runtime.params import as_param

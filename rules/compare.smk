@@ -1,4 +1,4 @@
-from crownflow.plan.compared import require_detectors
+from crownflow.plan.choices import require_detectors
 
 COMPARED = settings.detectors or []
 

@@ -1,4 +1,4 @@
-from crownflow.plan.mapped_trees import scoring_memory
+from crownflow.plan.user_files import scoring_memory
 
 
 rule evaluate:

@@ -5,10 +5,10 @@ hand_over()
 from crownflow.files import write_json
 from crownflow.geometry.alignment import PIXEL, survey_shift
 from crownflow.geometry.grid import Grid
-from crownflow.layers.batch import Batch
+from crownflow.layers.store import Batch
+from crownflow.learning.samples import stack
+from crownflow.learning.windows import Window, window_layers
 from crownflow.runtime.job import Job, run_job
-from crownflow.training.samples import stack
-from crownflow.training.windows import Window, window_layers
 
 
 def main(job: Job, *, batches: dict[str, Batch], windows: dict[str, list[Window]], extent: list[float]) -> None:

@@ -5,10 +5,10 @@ hand_over()
 from pathlib import Path
 
 from crownflow.inventory.table import Trees
-from crownflow.layers.batch import Batch
+from crownflow.layers.store import Batch
+from crownflow.learning.model import StoredModel
 from crownflow.postprocess.roof_filter.prediction import filter_tiles, predictor_from
 from crownflow.runtime.job import Job, run_job
-from crownflow.training.model_card import StoredModel
 
 
 def main(job: Job, *, batch: Batch, start: StoredModel, threshold: float, everywhere: bool) -> None:

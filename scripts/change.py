@@ -4,15 +4,15 @@ hand_over()
 
 import json
 
+from crownflow.errors import as_lines, warn
 from crownflow.files import read_arrays, read_json, write_arrays, write_json
-from crownflow.inventory.point_layers import write_points
+from crownflow.inventory.geopackage import write_points
 from crownflow.inventory.table import Trees
 from crownflow.postprocess.change.merging import change_table, side_of, summary, warn_of_doubts
 from crownflow.runtime.job import Job, run_job
 from crownflow.runtime.warning_records import WarningRecords
 from crownflow.survey.frame import Frame
 from crownflow.survey.holes import recorded_holes
-from crownflow.warning import as_lines, warn
 
 
 def main(job: Job, *, frame: Frame, max_shift: float, earlier_folder: str, hole_records: list[str]) -> None:

@@ -3,13 +3,12 @@ from crownflow.runtime.warm_start import hand_over
 hand_over()
 
 from crownflow.files import read_json, write_json
-from crownflow.layers.batch import Batch
-from crownflow.report.comparison.page import write_page
-from crownflow.report.comparison.summary import Entry, compare
+from crownflow.layers.store import Batch
+from crownflow.report.comparison.summary import Entry, compare, write_page
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.holes import recorded_holes
+from crownflow.survey.source import VectorFile
 from crownflow.survey.vectors.annotations import read_annotations
-from crownflow.survey.vectors.hints import VectorFile
 
 
 def main(

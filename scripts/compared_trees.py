@@ -9,7 +9,7 @@ from crownflow.evaluation.settings import Evaluation
 from crownflow.inventory.writing import write_inventory
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.frame import Frame
-from crownflow.survey.vectors.hints import VectorFile
+from crownflow.survey.source import VectorFile
 
 
 def main(

@@ -6,8 +6,8 @@ import shutil
 from pathlib import Path
 
 from crownflow.files import atomic
+from crownflow.learning.model import StoredModel
 from crownflow.runtime.job import Job, run_job
-from crownflow.training.model_card import StoredModel
 
 
 def main(job: Job, *, start: StoredModel, also: list[str]) -> None:

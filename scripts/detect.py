@@ -4,9 +4,9 @@ hand_over()
 
 from typing import Any
 
-from crownflow.detectors.common.tiles import detect_in_tiles
 from crownflow.detectors.registry import CLASSICAL
-from crownflow.layers.batch import Batch
+from crownflow.detectors.tiles import detect_in_tiles
+from crownflow.layers.store import Batch
 from crownflow.runtime.job import Job, run_job
 
 

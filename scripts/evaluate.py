@@ -3,7 +3,7 @@ from pathlib import Path
 from crownflow.evaluation.run import evaluate_files
 from crownflow.evaluation.settings import Evaluation
 from crownflow.runtime.job import Job, run_job
-from crownflow.survey.vectors.hints import VectorFile
+from crownflow.survey.source import VectorFile
 
 
 def main(job: Job, *, reference: VectorFile, settings: Evaluation, match_distance: float, seed: int) -> None:

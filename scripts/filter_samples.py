@@ -2,7 +2,7 @@ from crownflow.runtime.warm_start import hand_over
 
 hand_over()
 
-from crownflow.layers.batch import Batch
+from crownflow.layers.store import Batch
 from crownflow.postprocess.roof_filter.examples import Examples, find_examples
 from crownflow.runtime.job import Job, run_job
 

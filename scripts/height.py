@@ -5,10 +5,9 @@ hand_over()
 import math
 
 from crownflow.files import atomic_folder, read_json
-from crownflow.layers.batch import Batch
 from crownflow.layers.height import height_layers
 from crownflow.layers.settings import Height
-from crownflow.layers.store import write_layers
+from crownflow.layers.store import Batch, write_layers
 from crownflow.runtime.job import Job, run_job
 
 

@@ -5,11 +5,9 @@ hand_over()
 from typing import Any
 
 from crownflow.files import atomic_folder, read_json, write_json
-from crownflow.layers.batch import Batch
-from crownflow.layers.low_plants import plant_cover
-from crownflow.layers.masks import cover, mask_layers
+from crownflow.layers.masks import cover, mask_layers, plant_cover
 from crownflow.layers.settings import Masks
-from crownflow.layers.store import write_layers
+from crownflow.layers.store import Batch, write_layers
 from crownflow.runtime.job import Job, run_job
 
 

@@ -1,6 +1,6 @@
+from crownflow.learning.label_files import read_labels, write_labels
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.frame import Frame
-from crownflow.training.label_files import read_labels, write_labels
 
 
 def main(job: Job, *, frame: Frame) -> None:

@@ -5,7 +5,7 @@ hand_over()
 from pathlib import Path
 
 from crownflow.geometry.tiling import Tile
-from crownflow.layers.mosaic import write_mosaics
+from crownflow.layers.store import write_mosaics
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.frame import Frame
 

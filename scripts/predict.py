@@ -5,17 +5,14 @@ hand_over("networks")
 from pathlib import Path
 from typing import Any
 
-from crownflow.detectors.common.fetched import with_fetched
-from crownflow.detectors.common.rasters import detected_masks
-from crownflow.detectors.common.tiles import detect_in_tiles
 from crownflow.detectors.registry import LEARNED
+from crownflow.detectors.tiles import detect_in_tiles, detected_masks, with_fetched
 from crownflow.geometry.alignment import Shift
 from crownflow.inventory.table import Trees
-from crownflow.layers.batch import Batch
-from crownflow.layers.store import Layers
+from crownflow.layers.store import Batch, Layers
+from crownflow.learning.model import StoredModel
+from crownflow.learning.samples import read_shift
 from crownflow.runtime.job import Job, run_job
-from crownflow.training.model_card import StoredModel
-from crownflow.training.samples import read_shift
 
 
 def main(

@@ -1,14 +1,14 @@
 from typing import Any
 
-from crownflow.detectors.common.fetched import with_fetched
 from crownflow.detectors.registry import LEARNED
+from crownflow.detectors.tiles import with_fetched
 from crownflow.geometry.alignment import Shift
-from crownflow.layers.batch import Batch
+from crownflow.layers.store import Batch
+from crownflow.learning.label_files import write_labels
+from crownflow.learning.model import StoredModel
+from crownflow.learning.samples import read_shift
+from crownflow.learning.windows import Window, window_layers
 from crownflow.runtime.job import Job, run_job
-from crownflow.training.label_files import write_labels
-from crownflow.training.model_card import StoredModel
-from crownflow.training.samples import read_shift
-from crownflow.training.windows import Window, window_layers
 
 
 def main(

@@ -6,15 +6,13 @@ import numpy as np
 
 from crownflow.files import write_arrays, write_json
 from crownflow.inventory.nearby import NearbyTrees
-from crownflow.inventory.parts import save_columns
-from crownflow.inventory.table import Trees
-from crownflow.layers.batch import Batch, layers_of_batches
-from crownflow.postprocess.register.checking import check_register, summary
+from crownflow.inventory.table import Trees, save_columns
+from crownflow.layers.store import Batch, layers_of_batches
+from crownflow.postprocess.register.checking import check_register, rows_of, summary, warn_of_misfit, write_register
 from crownflow.postprocess.register.reading import read_register
-from crownflow.postprocess.register.settings import RegisterCheck
-from crownflow.postprocess.register.writing import rows_of, warn_of_misfit, write_register
+from crownflow.postprocess.settings import RegisterCheck
 from crownflow.runtime.job import Job, run_job
-from crownflow.survey.vectors.hints import VectorFile
+from crownflow.survey.source import VectorFile
 
 
 def main(

@@ -2,8 +2,8 @@ from crownflow.runtime.warm_start import hand_over
 
 hand_over("tables")
 
+from crownflow.postprocess.roof_filter.prediction import warn_of_many
 from crownflow.postprocess.roof_filter.rejected import write_rejected
-from crownflow.postprocess.roof_filter.tally import warn_of_many
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.frame import Frame
 

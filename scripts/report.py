@@ -7,13 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from crownflow.files import read_json
-from crownflow.layers.batch import Batch
-from crownflow.layers.low_plants import warn_of_low_plants
-from crownflow.report.facts import area_and_canopy, device_facts, model_facts
+from crownflow.layers.masks import warn_of_low_plants
+from crownflow.layers.store import Batch
+from crownflow.report.facts import Run, area_and_canopy, device_facts, model_facts, stage_times, stem_facts
 from crownflow.report.page import write_report
-from crownflow.report.run import Run
-from crownflow.report.stages import stage_times
-from crownflow.report.stems import stem_facts
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.holes import recorded_holes
 

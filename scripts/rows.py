@@ -2,9 +2,8 @@ from pathlib import Path
 
 from crownflow.files import write_json
 from crownflow.inventory.table import Trees
-from crownflow.postprocess.rows.finding import find_rows, stand_of
-from crownflow.postprocess.rows.settings import Rows
-from crownflow.postprocess.rows.writing import summary, write_columns, write_layers
+from crownflow.postprocess.rows import find_rows, stand_of, summary, write_columns, write_layers
+from crownflow.postprocess.settings import Rows
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Source

@@ -1,11 +1,11 @@
 from crownflow.geometry.alignment import Shift
-from crownflow.layers.batch import Batch
+from crownflow.layers.store import Batch
+from crownflow.learning.label_files import read_labels
+from crownflow.learning.labels import cut_sample
+from crownflow.learning.samples import read_shift, save_samples
+from crownflow.learning.windows import Window, window_layers
 from crownflow.runtime.job import Job, run_job
-from crownflow.survey.vectors.hints import VectorFile
-from crownflow.training.label_files import read_labels
-from crownflow.training.labels import cut_sample
-from crownflow.training.samples import read_shift, save_samples
-from crownflow.training.windows import Window, window_layers
+from crownflow.survey.source import VectorFile
 
 
 def main(

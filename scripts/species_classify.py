@@ -1,14 +1,12 @@
 from pathlib import Path
 
-from crownflow.inventory.parts import save_columns
-from crownflow.inventory.table import Trees
-from crownflow.postprocess.species.classifying import classify
+from crownflow.inventory.table import Trees, save_columns
+from crownflow.learning.model import StoredModel
 from crownflow.postprocess.species.model import load_model
-from crownflow.postprocess.species.spectra import Spectra
+from crownflow.postprocess.species.spectra import Spectra, classify
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Source
-from crownflow.training.model_card import StoredModel
 
 
 def main(job: Job, *, sources: list[Source], frame: Frame, stored: StoredModel | None) -> None:

@@ -1,11 +1,10 @@
 from collections import Counter
 from pathlib import Path
 
+from crownflow.postprocess.settings import Classifier
 from crownflow.postprocess.species.fitting import FOLDS, cross_validate, fit_classifier
-from crownflow.postprocess.species.model import Card, save_model
-from crownflow.postprocess.species.samples import Samples
-from crownflow.postprocess.species.sensor import Sensor
-from crownflow.postprocess.species.settings import Classifier
+from crownflow.postprocess.species.model import Card, Sensor, save_model
+from crownflow.postprocess.species.spectra import Samples
 from crownflow.runtime.job import Job, run_job
 
 

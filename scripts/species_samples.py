@@ -1,13 +1,11 @@
 from crownflow.errors import SurveyError
+from crownflow.postprocess.settings import Classifier
 from crownflow.postprocess.species.labels import read_known_trees
-from crownflow.postprocess.species.samples import take_samples
-from crownflow.postprocess.species.sensor import Sensor
-from crownflow.postprocess.species.settings import Classifier
-from crownflow.postprocess.species.spectra import Spectra
+from crownflow.postprocess.species.model import Sensor
+from crownflow.postprocess.species.spectra import Spectra, take_samples
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.frame import Frame
-from crownflow.survey.source import Source
-from crownflow.survey.vectors.hints import VectorFile
+from crownflow.survey.source import Source, VectorFile
 
 
 def main(

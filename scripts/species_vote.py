@@ -1,6 +1,6 @@
 from crownflow.files import read_arrays
-from crownflow.inventory.parts import save_columns
-from crownflow.postprocess.species.voting import species_columns
+from crownflow.inventory.table import save_columns
+from crownflow.postprocess.species.spectra import species_columns
 from crownflow.runtime.job import Job, run_job
 
 

@@ -4,10 +4,10 @@ hand_over()
 
 from crownflow.files import write_arrays
 from crownflow.inventory.table import Trees
-from crownflow.layers.batch import Batch
+from crownflow.layers.store import Batch
+from crownflow.postprocess.settings import Stems
 from crownflow.postprocess.stems.equations import Equation, Fit, read_fit
 from crownflow.postprocess.stems.estimating import estimate, known_species, measure
-from crownflow.postprocess.stems.settings import Stems
 from crownflow.runtime.job import Job, run_job
 
 

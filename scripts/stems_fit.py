@@ -6,9 +6,9 @@ from dataclasses import asdict
 
 from crownflow.files import read_arrays, write_json
 from crownflow.inventory.table import Trees
-from crownflow.layers.batch import Batch
+from crownflow.layers.store import Batch
+from crownflow.postprocess.stems.calibration import fit_to_register, sample_of
 from crownflow.postprocess.stems.equations import Equation
-from crownflow.postprocess.stems.local_fit import fit_to_register, sample_of
 from crownflow.runtime.job import Job, run_job
 
 

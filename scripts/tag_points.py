@@ -8,7 +8,7 @@ from crownflow.errors import SurveyError
 from crownflow.files import atomic_folder
 from crownflow.inventory.nearby import NearbyTrees
 from crownflow.inventory.tagged_points import CrownVolumes, tag_points
-from crownflow.layers.batch import Batch
+from crownflow.layers.store import Batch
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.lidar.piping import piped_sources
 

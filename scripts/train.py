@@ -1,13 +1,12 @@
 from pathlib import Path
 from typing import Any
 
-from crownflow.detectors.common.fetched import with_fetched
 from crownflow.detectors.registry import LEARNED
+from crownflow.detectors.tiles import with_fetched
+from crownflow.learning.model import StoredModel
+from crownflow.learning.samples import load_samples
+from crownflow.learning.stages import TrainingSet, train_model
 from crownflow.runtime.job import Job, run_job
-from crownflow.training.model_card import StoredModel
-from crownflow.training.samples import load_samples
-from crownflow.training.stages import train_model
-from crownflow.training.training_set import TrainingSet
 
 
 def main(

@@ -4,11 +4,11 @@ hand_over()
 
 from pathlib import Path
 
+from crownflow.learning.model import StoredModel
 from crownflow.postprocess.roof_filter.examples import Examples
-from crownflow.postprocess.roof_filter.settings import CnnFilter
 from crownflow.postprocess.roof_filter.training import train_filter
+from crownflow.postprocess.settings import CnnFilter
 from crownflow.runtime.job import Job, run_job
-from crownflow.training.model_card import StoredModel
 
 
 def main(job: Job, *, start: StoredModel, settings: CnnFilter, seed: int, checkpoints: Path) -> None:

@@ -5,11 +5,11 @@ hand_over()
 from crownflow.files import read_arrays
 from crownflow.inventory.nearby import NearbyTrees
 from crownflow.inventory.zones import read_zones, summarise, write_zones
-from crownflow.layers.batch import Batch, layers_of_batches
+from crownflow.layers.store import Batch, layers_of_batches
 from crownflow.postprocess.zone_figures import carbon_columns, change_columns, register_columns
 from crownflow.runtime.job import Job, run_job
 from crownflow.survey.frame import Frame
-from crownflow.survey.vectors.hints import VectorFile
+from crownflow.survey.source import VectorFile
 
 
 def main(job: Job, *, batches: list[Batch], extents: list[list[float]], frame: Frame, zones: VectorFile) -> None:

@@ -10,15 +10,15 @@ import rasterio
 
 from crownflow.config.loading import load_config
 from crownflow.detectors import maxima
+from crownflow.errors import as_lines, collecting
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.height import height_layers
 from crownflow.layers.masks import mask_layers
 from crownflow.layers.point_grids import reduce_lidar
 from crownflow.layers.store import Layers
+from crownflow.learning.model import SHIPPED
 from crownflow.postprocess.roof_filter.prediction import filter_tiles, predictor_from
 from crownflow.survey.catalogue import open_survey
-from crownflow.training.model_card import SHIPPED
-from crownflow.warning import as_lines, collecting
 
 WEST, SOUTH, SIDE, CRS = 400_000, 5_800_000, 80, "EPSG:25833"
 GROVE = [(12 + 14 * i, 12 + 12 * j, 14 + i + j, 4) for i in range(5) for j in range(2)]  # x, y, height, radius

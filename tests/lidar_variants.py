@@ -10,8 +10,7 @@ from scipy.spatial import KDTree
 
 from crownflow.config.loading import load_config
 from crownflow.demo.laser import POINT, scan
-from crownflow.demo.layout import make_scene
-from crownflow.demo.scene import CRS
+from crownflow.demo.scene import CRS, make_scene
 from crownflow.demo.surfaces import make_surfaces
 from crownflow.detectors import maxima
 from crownflow.detectors.base import RunInfo

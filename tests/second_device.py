@@ -11,7 +11,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from crownflow.training.networks import device as devices
+from crownflow.learning.networks import device as devices
 
 SECOND = torch.device("cpu", 1)
 MAY_MIX = {"copy_", "_foreach_copy_", "__set__", "_has_compatible_shallow_copy_type", "view_as", "expand_as"}

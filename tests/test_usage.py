@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from crownflow import usage
+from crownflow import processes
 from crownflow.report.facts import device_facts
 
 
@@ -14,14 +14,14 @@ def test_a_job_ends_well_on_a_kernel_that_tells_no_peak(monkeypatch, status):
         return status
 
     monkeypatch.setattr(Path, "read_text", read_text)
-    assert int(usage.usage_line(1).split()[-2]) > 10
+    assert int(processes.usage_line(1).split()[-2]) > 10
 
 
 def test_the_report_names_the_device_that_the_jobs_logged(tmp_path, monkeypatch):
     for stage, notes in {"train": ["Card", "training in float16"] * 2, "predict": ["Card"], "height": []}.items():
-        monkeypatch.setattr(usage, "_devices", [])
+        monkeypatch.setattr(processes, "_devices", [])
         for note in notes:
-            usage.note_device(note)
-        (tmp_path / f"{stage}.log").write_text(usage.usage_line(1))
-    facts = device_facts(usage.usage_by_stage(tmp_path))
+            processes.note_device(note)
+        (tmp_path / f"{stage}.log").write_text(processes.usage_line(1))
+    facts = device_facts(processes.usage_by_stage(tmp_path))
     assert facts == {"train: device": "Card, training in float16", "predict: device": "Card, in float32"}

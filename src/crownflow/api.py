@@ -17,7 +17,7 @@ from pyproj.exceptions import CRSError
 
 from crownflow.config.loading import load_config
 from crownflow.detectors.registry import CLASSICAL
-from crownflow.errors import ConfigError, CrownflowError, SurveyError
+from crownflow.errors import ConfigError, CrownflowError, SurveyError, as_lines, warn
 from crownflow.evaluation.run import evaluate_files
 from crownflow.files import PathLike, write_json
 from crownflow.geometry.grid import Bounds, Grid
@@ -33,7 +33,6 @@ from crownflow.survey.crs import horizontal_unit, split_crs
 from crownflow.survey.frame import Frame
 from crownflow.survey.rasters.reading import resample
 from crownflow.survey.source import Source
-from crownflow.warning import as_lines, warn
 
 MAX_CELLS = 64_000_000  # 16 km² at 0.5 m
 

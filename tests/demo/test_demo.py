@@ -11,8 +11,8 @@ from rasterio.features import geometry_mask
 
 from crownflow.demo import writing
 from crownflow.demo.laser import POINT, scan
-from crownflow.demo.layout import make_scene
 from crownflow.demo.photo import SUN_ELEVATION, cast_shadows, photograph
+from crownflow.demo.scene import make_scene
 from crownflow.demo.surfaces import PIXEL, make_surfaces, visible_crowns
 from crownflow.demo.writing import write_demo
 from crownflow.errors import ConfigError, SurveyError

@@ -2,10 +2,8 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from crownflow.detectors.dome.detection import detect, resolve_overlaps
-from crownflow.detectors.dome.fit import LANES, Domes, Rules, fit_domes
-from crownflow.detectors.dome.settings import Dome
-from crownflow.detectors.dome.tables import disc, tables
+from crownflow.detectors.dome import Dome
+from crownflow.detectors.dome.detection import LANES, Domes, Rules, detect, disc, fit_domes, resolve_overlaps, tables
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.store import Layers
 

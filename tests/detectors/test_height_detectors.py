@@ -6,7 +6,7 @@ from skimage.segmentation import watershed as reference_watershed
 
 from crownflow.config.settings import Config
 from crownflow.detectors import maxima
-from crownflow.detectors.common.crowns import local_maxima, smooth, watershed
+from crownflow.detectors.crowns import local_maxima, smooth, watershed
 from crownflow.detectors.maxima import Maxima
 from crownflow.detectors.registry import DETECTORS
 from crownflow.detectors.tophat import disc_of

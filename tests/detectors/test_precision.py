@@ -3,24 +3,23 @@
 import numpy as np
 import pytest
 import torch
+from crownflow.detectors.fusion.network import FusionNetwork
+from crownflow.detectors.fusion.single import predict
 from safetensors.numpy import load_file
 
 from crownflow.detectors.fusion import training as fusion
-from crownflow.detectors.fusion.network import FusionNetwork
 from crownflow.detectors.fusion.settings import Fusion
-from crownflow.detectors.fusion.single import predict
+from crownflow.detectors.retinanet import Retinanet
 from crownflow.detectors.retinanet import training as retinanet
-from crownflow.detectors.retinanet.settings import Retinanet
+from crownflow.detectors.treetop import Treetop
 from crownflow.detectors.treetop import training as treetop
-from crownflow.detectors.treetop.settings import Treetop
+from crownflow.learning.labels import Labels, cut_sample
+from crownflow.learning.model import read_card
+from crownflow.learning.stages import TrainingSet, train_model
 from crownflow.postprocess.roof_filter.examples import MIN_EXAMPLES, ROAD, TREE, Examples
 from crownflow.postprocess.roof_filter.patches import cut_patches
-from crownflow.postprocess.roof_filter.settings import CnnFilter
 from crownflow.postprocess.roof_filter.training import train_filter
-from crownflow.training.labels import Labels, cut_sample
-from crownflow.training.model_card import read_card
-from crownflow.training.stages import train_model
-from crownflow.training.training_set import TrainingSet
+from crownflow.postprocess.settings import CnnFilter
 
 PRECISIONS = [None, torch.bfloat16]
 METHODS = {
@@ -34,7 +33,7 @@ METHODS = {
 
 
 def pretend(monkeypatch, precision):
-    monkeypatch.setattr("crownflow.training.networks.device.low_precision", lambda device: precision)
+    monkeypatch.setattr("crownflow.learning.networks.device.low_precision", lambda device: precision)
 
 
 def assert_trained(folder, method):

@@ -3,7 +3,7 @@ import shapely
 
 from crownflow.detectors.pseudo_labels import as_labels, consensus, height_opinions
 from crownflow.geometry.boxes import best_partners
-from crownflow.training.labels import MIN_CONFIDENCE
+from crownflow.learning.labels import MIN_CONFIDENCE
 
 
 def test_trees_that_one_detector_invents_are_not_trusted(demo_layers, demo_truth):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from crownflow.detectors.region_growing import RegionGrowing
 from crownflow.detectors.region_growing.detection import detect, grow_regions
-from crownflow.detectors.region_growing.settings import RegionGrowing
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.store import Layers
 

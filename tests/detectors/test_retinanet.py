@@ -14,27 +14,20 @@ from torchvision.models.detection.retinanet import _default_anchorgen
 
 from crownflow.config.loading import load_config
 from crownflow.detectors import silva
-from crownflow.detectors.retinanet import inference
-from crownflow.detectors.retinanet.architecture import Architecture
-from crownflow.detectors.retinanet.decoding import find_boxes
-from crownflow.detectors.retinanet.imagenet import find_weights
-from crownflow.detectors.retinanet.loss import batch_loss, crown_loss
-from crownflow.detectors.retinanet.network import CrownNetwork, Outputs
-from crownflow.detectors.retinanet.pseudo_labels import draw_labels
-from crownflow.detectors.retinanet.settings import Retinanet
-from crownflow.detectors.retinanet.training import RetinanetTrainer, in_colour
+from crownflow.detectors.retinanet import Architecture, Retinanet, find_weights, inference
+from crownflow.detectors.retinanet.network import CrownNetwork, Outputs, batch_loss, crown_loss, find_boxes
+from crownflow.detectors.retinanet.training import RetinanetTrainer, draw_labels, in_colour
 from crownflow.detectors.silva import Silva
 from crownflow.errors import ConfigError, ModelError
 from crownflow.geometry.boxes import best_partners
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
+from crownflow.learning.model import ModelCard, read_card
+from crownflow.learning.networks.crops import Crop
+from crownflow.learning.samples import Sample
+from crownflow.learning.stages import TrainingSet, train_model
 from crownflow.plan.start import make_plan
-from crownflow.training.model_card import ModelCard, read_card
-from crownflow.training.networks.crops import Crop
-from crownflow.training.samples import Sample
-from crownflow.training.stages import train_model
-from crownflow.training.training_set import TrainingSet
 
 TINY = Retinanet(backbone="resnet18", weights="none", pyramid_width=16, head_depth=1, levels=2, crop=64, batch=2)
 TINY = TINY.model_copy(update={"smallest_anchor": 2.0, "largest_anchor": 6.0, "learning_rate": 0.003})
@@ -105,7 +98,7 @@ def test_both_stages_learn_to_box_crowns_that_were_never_seen(trained):
 
 def test_training_shows_blank_edges_even_where_the_samples_have_none(trained, monkeypatch):
     crops = []
-    monkeypatch.setattr("crownflow.detectors.retinanet.loss.batch_loss", lambda *given: crops.extend(given[2]))
+    monkeypatch.setattr("crownflow.detectors.retinanet.network.batch_loss", lambda *given: crops.extend(given[2]))
     network = inference.load_model(trained, 0.2, (0, 0)).estimator
     crown_loss([orchard(0)], 64, 40)(network, np.random.default_rng(0), torch.device("cpu"))
     blank = [crop.values[0].isnan().numpy() for crop in crops]

@@ -10,19 +10,18 @@ from second_device import is_there, second_device
 from crownflow.detectors.fusion.encoder import Encoder
 from crownflow.detectors.fusion.settings import Fusion
 from crownflow.detectors.registry import LEARNED
-from crownflow.detectors.retinanet.settings import Retinanet
-from crownflow.detectors.treetop.settings import Treetop
+from crownflow.detectors.retinanet import Retinanet
+from crownflow.detectors.treetop import Treetop
 from crownflow.geometry.grid import Bounds
+from crownflow.learning.labels import Labels, cut_sample
+from crownflow.learning.model import SHIPPED, read_card
+from crownflow.learning.networks import loop
+from crownflow.learning.stages import TrainingSet, train_model
 from crownflow.postprocess.roof_filter.examples import MIN_EXAMPLES, ROAD, TREE, Examples
 from crownflow.postprocess.roof_filter.network import load_network, tree_probability
 from crownflow.postprocess.roof_filter.patches import cut_patches
-from crownflow.postprocess.roof_filter.settings import CnnFilter
 from crownflow.postprocess.roof_filter.training import train_filter
-from crownflow.training.labels import Labels, cut_sample
-from crownflow.training.model_card import SHIPPED, read_card
-from crownflow.training.networks import loop
-from crownflow.training.stages import train_model
-from crownflow.training.training_set import TrainingSet
+from crownflow.postprocess.settings import CnnFilter
 
 SMALL = {"backbone": "resnet18", "weights": "none", "pyramid_width": 16, "head_depth": 1, "levels": 2}
 SETTINGS = {
@@ -53,7 +52,7 @@ def test_the_fake_device_refuses_what_a_gpu_would(mistake):
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_detector_trains_there_and_finds_the_trees_of_the_cpu(demo_layers, demo_truth, tmp_path, monkeypatch, name):
     monkeypatch.setattr(loop, "CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr("crownflow.detectors.retinanet.decoding.MIN_SCORE", 0.01)  # it has hardly learned
+    monkeypatch.setattr("crownflow.detectors.retinanet.network.MIN_SCORE", 0.01)  # it has hardly learned
     method, settings = LEARNED[name], SETTINGS[name]
     west, _, _, north = demo_layers.grid.bounds
     layers = demo_layers.around(Bounds(west, north - 16, west + 30, north), 0)

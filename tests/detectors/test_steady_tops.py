@@ -1,7 +1,7 @@
 import numpy as np
 from height_scenes import SOUTH, WEST, changed, outcome, scanned, write_cloud
 
-from crownflow.layers.envelope import SAG, envelope_of
+from crownflow.layers.surface import SAG, envelope_of
 
 
 def test_a_dome_hangs_from_the_points_place_in_its_cell():

@@ -10,10 +10,9 @@ import shapely
 from scipy.spatial.distance import cdist
 
 from crownflow.config.loading import load_config
-from crownflow.detectors.street import process
-from crownflow.detectors.street.data import contrast, data_energy, gather
+from crownflow.detectors.street import Street, process
 from crownflow.detectors.street.detection import detect
-from crownflow.detectors.street.settings import Street
+from crownflow.detectors.street.process import contrast, data_energy, gather
 from crownflow.errors import ConfigError, SurveyError
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.geometry.tiling import HALO

@@ -12,28 +12,23 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import maximum_flow
 from skimage.color import rgb2lab
 
-from crownflow.detectors.template.boosting import boost
-from crownflow.detectors.template.classifier import GENERAL
-from crownflow.detectors.template.entropy import LEVELS, entropy
-from crownflow.detectors.template.features import colour_spaces
-from crownflow.detectors.template.graph_cut import UNITS, graph_cut
-from crownflow.detectors.template.inference import detect
+from crownflow.detectors.template import Template
+from crownflow.detectors.template.classifier import GENERAL, boost
+from crownflow.detectors.template.features import LEVELS, colour_spaces, entropy
+from crownflow.detectors.template.inference import UNITS, detect, graph_cut
 from crownflow.detectors.template.matching import Templates, correlations, match
 from crownflow.detectors.template.model import load_model
-from crownflow.detectors.template.pseudo_labels import draw_labels
-from crownflow.detectors.template.settings import Template
-from crownflow.detectors.template.training import TemplateTrainer, fit_classifier
+from crownflow.detectors.template.training import TemplateTrainer, draw_labels, fit_classifier
 from crownflow.errors import ConfigError, ModelError
 from crownflow.geometry.grid import Grid
 from crownflow.layers.store import Layers
+from crownflow.learning.gist import Scenes
+from crownflow.learning.label_files import read_labels
+from crownflow.learning.labels import Labels, cut_sample
+from crownflow.learning.samples import Sample
+from crownflow.learning.stages import TrainingSet, train_model
+from crownflow.learning.windows import split
 from crownflow.plan.start import make_plan
-from crownflow.training.gist import Scenes
-from crownflow.training.label_files import read_labels
-from crownflow.training.labels import Labels, cut_sample
-from crownflow.training.samples import Sample
-from crownflow.training.stages import train_model
-from crownflow.training.training_set import TrainingSet
-from crownflow.training.windows import split
 
 QUICK = Template(steps=40)
 

@@ -12,25 +12,30 @@ from safetensors.torch import save_file
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from crownflow.detectors.treetop import inference, training
-from crownflow.detectors.treetop.decoding import probabilities, region_tops
+from crownflow.detectors.treetop import Treetop, inference, training
+from crownflow.detectors.treetop.inference import probabilities, region_tops
 from crownflow.detectors.treetop.network import Architecture, build, load_network, start_from_imagenet
-from crownflow.detectors.treetop.pseudo_labels import draw_labels, rule_trees
-from crownflow.detectors.treetop.relearning import _patch_around, false_tops
-from crownflow.detectors.treetop.settings import Treetop
-from crownflow.detectors.treetop.targets import UNSUPERVISED, classes, weighted_loss, with_top_squares
-from crownflow.detectors.treetop.training import TreetopTrainer
+from crownflow.detectors.treetop.training import (
+    UNSUPERVISED,
+    TreetopTrainer,
+    _patch_around,
+    classes,
+    draw_labels,
+    false_tops,
+    rule_trees,
+    weighted_loss,
+    with_top_squares,
+)
 from crownflow.errors import ConfigError, ModelError
 from crownflow.evaluation.scoring import evaluate
 from crownflow.evaluation.settings import Evaluation
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.store import Layers
+from crownflow.learning.labels import Labels, cut_sample
+from crownflow.learning.model import read_card
+from crownflow.learning.samples import Sample
+from crownflow.learning.stages import TrainingSet, train_model
 from crownflow.plan.start import make_plan
-from crownflow.training.labels import Labels, cut_sample
-from crownflow.training.model_card import read_card
-from crownflow.training.samples import Sample
-from crownflow.training.stages import train_model
-from crownflow.training.training_set import TrainingSet
 
 STILL = (0.0, 0.0)
 

@@ -5,11 +5,10 @@ from height_scenes import GROVE, layers_of, meadow, scanned, write_cloud
 from crownflow.config.loading import load_config
 from crownflow.detectors.base import RunInfo
 from crownflow.detectors.registry import CLASSICAL, DETECTORS
+from crownflow.errors import as_lines, collecting
 from crownflow.files import write_json
-from crownflow.layers.low_plants import plant_cover, warn_of_low_plants
-from crownflow.layers.masks import cover
+from crownflow.layers.masks import cover, plant_cover, warn_of_low_plants
 from crownflow.survey.catalogue import open_survey
-from crownflow.warning import as_lines, collecting
 
 HEIGHTS = np.random.default_rng(4).uniform(1.4, 2.6, (8, 8))
 PLANTATION = [(2 + 2.4 * i, 2 + 2.4 * j, height, 0.7) for (i, j), height in np.ndenumerate(HEIGHTS)]

@@ -11,7 +11,7 @@ from shapely import Point, box
 
 from crownflow.cli import evaluate as command
 from crownflow.errors import ConfigError, SurveyError
-from crownflow.evaluation import found as found_files
+from crownflow.evaluation import reading as found_files
 from crownflow.evaluation.run import evaluate_files
 from crownflow.evaluation.scoring import evaluate
 from crownflow.evaluation.settings import Evaluation
@@ -270,8 +270,8 @@ def test_reading_only_the_trees_near_a_reference_changes_no_score(tmp_path, monk
         del layers["plots"]
     truth = save(tmp_path / "reference.gpkg", FEET, **layers)
     whole = score_files(tmp_path / "trees.gpkg", truth)
-    monkeypatch.setattr("crownflow.evaluation.large_inventory.MANY_TREES", 100)
-    monkeypatch.setattr("crownflow.evaluation.crowns.CHUNK", 70)
+    monkeypatch.setattr("crownflow.evaluation.reading.MANY_TREES", 100)
+    monkeypatch.setattr("crownflow.evaluation.tables.CHUNK", 70)
     monkeypatch.setattr("crownflow.geometry.boxes.CHUNK", 70)
     assert score_files(tmp_path / "trees.gpkg", truth) == whole
     assert (whole["hits"] > 50) == (kind != "far away")

@@ -12,8 +12,8 @@ from crownflow.cli import main
 from crownflow.evaluation.true_count import ratio_estimate
 from crownflow.geometry.grid import Bounds
 from crownflow.inventory.writing import write_inventory
+from crownflow.learning.random_plots import all_plots, draw_plots
 from crownflow.survey.frame import Frame
-from crownflow.training.suggest.random_plots import all_plots, draw_plots
 
 L_SHAPE = [Bounds(0, 0, 130, 40), Bounds(0, 40, 45, 110), Bounds(80, 70, 100, 95)]
 

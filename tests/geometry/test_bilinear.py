@@ -3,7 +3,7 @@ import pytest
 from affine import Affine
 from rasterio.warp import Resampling, reproject
 
-from crownflow.geometry.bilinear import bilinear
+from crownflow.geometry.filters import bilinear
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -1,8 +1,7 @@
 import numpy as np
 
-from crownflow.geometry.grid import Grid
+from crownflow.geometry.grid import Grid, around, disc, ring
 from crownflow.geometry.matching import closest_first, pairs_within
-from crownflow.geometry.sampling import around, disc, ring
 
 
 def test_a_disc_holds_the_cells_that_a_search_of_all_finds():

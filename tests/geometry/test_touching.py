@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import shapely
 
-from crownflow.evaluation.crowns import Crowns
+from crownflow.evaluation.tables import Crowns
 from crownflow.geometry.boxes import touching_pairs
 
 

@@ -13,7 +13,7 @@ import shapely
 
 from crownflow.cli import main
 from crownflow.files import write_json
-from crownflow.inventory.exports import shapefile, stream, workbook
+from crownflow.inventory.exports import shapefile, stream
 from crownflow.inventory.table import Trees
 from crownflow.inventory.writing import write_inventory
 from crownflow.survey.frame import Frame
@@ -109,8 +109,8 @@ def test_text_stays_text_in_a_workbook_and_in_kml(tmp_path):
 @pytest.mark.parametrize(
     ("name", "module", "limit", "cause"),
     [
-        ("a.xlsx", workbook, "MAX_ROWS", "7 rows, and a sheet holds 6"),
-        ("a.xlsx", workbook, "MAX_TEXT", "characters"),
+        ("a.xlsx", spreadsheets, "MAX_ROWS", "7 rows, and a sheet holds 6"),
+        ("a.xlsx", spreadsheets, "MAX_TEXT", "characters"),
         ("a.shp", shapefile, "MAX_FILE_BYTES", "a Shapefile holds 2 GB"),
         ("a.shp", shapefile, "MAX_TEXT_BYTES", "`species` holds a text"),
     ],

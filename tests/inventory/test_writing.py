@@ -15,7 +15,7 @@ import shapely
 from crownflow.files import draft_of
 from crownflow.geometry.grid import Bounds
 from crownflow.geometry.outlines import Outlines
-from crownflow.inventory import wkb
+from crownflow.inventory import columns
 from crownflow.inventory import writing as export
 from crownflow.inventory.table import Trees
 from crownflow.survey.frame import Frame
@@ -192,11 +192,11 @@ def test_qgis_opens_each_layer_with_its_style_and_its_index(tmp_path):
 
 def test_wkb_agrees_with_shapely_and_reads_back():
     trees = some_trees(9)
-    crowns = wkb.polygons(trees.on_map)
+    crowns = columns.wkb_polygons(trees.on_map)
     assert crowns.to_pylist() == shapely.to_wkb(trees.polygons, byte_order=1).tolist()
     xy = np.column_stack([trees.x, trees.y])
-    assert wkb.points(xy).to_pylist() == shapely.to_wkb(shapely.points(xy), byte_order=1).tolist()
-    np.testing.assert_array_equal(wkb.xy_of(wkb.points(xy)[2:5]), xy[2:5])
+    assert columns.wkb_points(xy).to_pylist() == shapely.to_wkb(shapely.points(xy), byte_order=1).tolist()
+    np.testing.assert_array_equal(columns.xy_of(columns.wkb_points(xy)[2:5]), xy[2:5])
 
 
 def test_trees_that_release_7610306_left_between_steps_still_load(tmp_path):

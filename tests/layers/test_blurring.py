@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from crownflow.layers.blurring import blur
+from crownflow.geometry.filters import blur
 
 
 @pytest.mark.parametrize("sigma", [0.1, 0.6, 2.5, 12])

@@ -6,16 +6,15 @@ from scipy.stats import binned_statistic_2d
 
 from crownflow.config.loading import load_config
 from crownflow.demo.laser import scan
-from crownflow.demo.layout import make_scene
+from crownflow.demo.scene import make_scene
 from crownflow.demo.surfaces import make_surfaces
 from crownflow.demo.writing import write_points
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers import point_grids
 from crownflow.layers.height import from_points, from_surface, working_grid
-from crownflow.layers.interpolation import fill_smoothly
 from crownflow.layers.point_grids import read_point_grids, reduce_lidar
 from crownflow.layers.settings import Height
-from crownflow.layers.surface import empty_pits, fill_gaps
+from crownflow.layers.surface import empty_pits, fill_gaps, fill_smoothly
 from crownflow.layers.terrain import height_histogram, mode_level
 from crownflow.survey.catalogue import open_survey
 

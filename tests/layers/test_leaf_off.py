@@ -5,12 +5,12 @@ import pytest
 from raster_scenes import save
 
 from crownflow.config.loading import load_config
+from crownflow.errors import collecting
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.indices import fit_thresholds
 from crownflow.layers.masks import mask_layers
 from crownflow.layers.store import Layers
 from crownflow.survey.catalogue import open_survey
-from crownflow.warning import collecting
 
 ROWS, COLS = np.indices((120, 120))
 WOOD, ROOF = COLS < 60, (COLS > 75) & (COLS < 105) & (ROWS > 20) & (ROWS < 100)

@@ -5,7 +5,7 @@ import shapely
 from scipy import ndimage
 
 from crownflow.config.loading import load_config
-from crownflow.demo.layout import make_scene
+from crownflow.demo.scene import make_scene
 from crownflow.demo.surfaces import make_surfaces
 from crownflow.demo.writing import write_image
 from crownflow.geometry.grid import Bounds, Grid

@@ -4,8 +4,7 @@ import rasterio
 
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.geometry.tiling import tiles_by_cell
-from crownflow.layers.mosaic import write_mosaics
-from crownflow.layers.store import tile_path, write_layers
+from crownflow.layers.store import tile_path, write_layers, write_mosaics
 from crownflow.survey.frame import Frame
 
 FOOTPRINTS = [Bounds(500_030, 4_100_010, 500_170, 4_100_120), Bounds(500_400, 4_100_300, 500_420, 4_100_330)]

@@ -1,19 +1,17 @@
 import pytest
 
 from crownflow.detectors import maxima
+from crownflow.errors import as_lines, collecting
 from crownflow.files import write_json
 from crownflow.geometry.grid import Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.height import height_layers
-from crownflow.layers.low_plants import plant_cover, warn_of_low_plants
-from crownflow.layers.masks import cover, mask_layers
+from crownflow.layers.masks import cover, mask_layers, plant_cover, warn_of_low_plants
 from crownflow.layers.point_grids import reduce_lidar
 from crownflow.layers.store import Layers
+from crownflow.learning.model import SHIPPED
 from crownflow.plan.start import make_plan
-from crownflow.postprocess.roof_filter.prediction import filter_tiles, predictor_from
-from crownflow.postprocess.roof_filter.tally import warn_of_many
-from crownflow.training.model_card import SHIPPED
-from crownflow.warning import as_lines, collecting
+from crownflow.postprocess.roof_filter.prediction import filter_tiles, predictor_from, warn_of_many
 
 SURVEYS = "teak osbs mlbs delft lidarhd berlin berlin-cir osbs-2019 bart-pair flair luquillo cauaxi-2012 cauaxi-2014"
 CRS = {"delft": "EPSG:28992", "cauaxi-2012": "EPSG:31982", "cauaxi-2014": "EPSG:31982"}

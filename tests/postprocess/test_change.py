@@ -4,18 +4,16 @@ import numpy as np
 import pytest
 from stands import cone_heights, layers_of, trees_at
 
+from crownflow.errors import SurveyWarning
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.geometry.tiling import batches
 from crownflow.inventory.table import Trees
-from crownflow.layers.batch import Batch
-from crownflow.layers.store import write_layers
+from crownflow.layers.store import Batch, write_layers
 from crownflow.postprocess.change.flight_files import FlightFiles
-from crownflow.postprocess.change.growth import expected_top
-from crownflow.postprocess.change.judging import judge_tiles
+from crownflow.postprocess.change.judging import expected_top, judge_tiles
 from crownflow.postprocess.change.merging import change_table, side_of, summary, warn_of_doubts
 from crownflow.postprocess.change.shift import measure_shift
 from crownflow.survey.frame import Frame
-from crownflow.warning import SurveyWarning
 
 FRAME, GROUND = Frame("EPSG:32633"), Bounds(0, 0, 100, 100)
 RNG = np.random.default_rng(0)

@@ -6,17 +6,20 @@ import pytest
 import shapely
 from stands import layers_of, trees_at
 
-from crownflow.errors import SurveyError
+from crownflow.errors import SurveyError, SurveyWarning
 from crownflow.geometry.grid import Bounds
 from crownflow.inventory.nearby import NearbyTrees
-from crownflow.postprocess.register.checking import check_register, summary
+from crownflow.postprocess.register.checking import (
+    check_register,
+    register_shift,
+    summary,
+    warn_of_misfit,
+    write_register,
+)
 from crownflow.postprocess.register.reading import read_register
-from crownflow.postprocess.register.settings import RegisterCheck
-from crownflow.postprocess.register.shift import register_shift
-from crownflow.postprocess.register.writing import warn_of_misfit, write_register
+from crownflow.postprocess.settings import RegisterCheck
 from crownflow.survey.frame import Frame
-from crownflow.survey.vectors.hints import Hints
-from crownflow.warning import SurveyWarning
+from crownflow.survey.source import Hints
 
 FRAME, HINTS = Frame("EPSG:32633"), Hints(extent=Bounds(0, 0, 100, 100))
 TREES = trees_at([(20, 20), (60, 20), (60, 60)], 6, 15)

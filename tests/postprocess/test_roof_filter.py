@@ -8,12 +8,13 @@ import pytest
 import shapely
 from running import ROOT, read_trees, run
 
-from crownflow.demo.layout import make_scene
+from crownflow.demo.scene import make_scene
 from crownflow.errors import ConfigError, ModelError
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.plan.roof_filter import plan_roof_filter
+from crownflow.learning.model import SHIPPED, fingerprint, read_card
+from crownflow.plan.plan import plan_roof_filter
 from crownflow.plan.start import make_plan
 from crownflow.postprocess.roof_filter.examples import (
     OPEN,
@@ -28,11 +29,9 @@ from crownflow.postprocess.roof_filter.examples import (
 )
 from crownflow.postprocess.roof_filter.fitting import trusted
 from crownflow.postprocess.roof_filter.patches import REACH, cut_patches
-from crownflow.postprocess.roof_filter.prediction import filter_tiles, predictor_from, probabilities
-from crownflow.postprocess.roof_filter.settings import CnnFilter
-from crownflow.postprocess.roof_filter.suspects import near_buildings
+from crownflow.postprocess.roof_filter.prediction import filter_tiles, near_buildings, predictor_from, probabilities
 from crownflow.postprocess.roof_filter.training import train_filter
-from crownflow.training.model_card import SHIPPED, fingerprint, read_card
+from crownflow.postprocess.settings import CnnFilter
 
 SCENE = make_scene(side=80)  # the shipped weights never saw it
 HOUSES = shapely.union_all([building.footprint for building in SCENE.buildings])

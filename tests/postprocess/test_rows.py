@@ -12,11 +12,10 @@ from crownflow.errors import ConfigError
 from crownflow.geometry.grid import Bounds
 from crownflow.geometry.rows import alignment_energies
 from crownflow.inventory.table import Trees
-from crownflow.plan.rows import wants_rows
+from crownflow.plan.plan import wants_rows
 from crownflow.plan.start import make_plan
-from crownflow.postprocess.rows.finding import find_rows, stand_of
-from crownflow.postprocess.rows.settings import Rows
-from crownflow.postprocess.rows.writing import summary, write_layers
+from crownflow.postprocess.rows import find_rows, stand_of, summary, write_layers
+from crownflow.postprocess.settings import Rows
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Source
 

@@ -13,18 +13,22 @@ from sklearn.linear_model import LogisticRegression
 
 from crownflow.errors import CrownflowError, ModelError
 from crownflow.inventory.table import Trees
-from crownflow.plan.species import plan_species
+from crownflow.plan.plan import plan_species
 from crownflow.plan.start import make_plan
 from crownflow.postprocess.species import spectra as reading
-from crownflow.postprocess.species.classifying import classify
-from crownflow.postprocess.species.fitting import cross_validate, fit_classifier
+from crownflow.postprocess.species.fitting import cross_validate, fit_classifier, fit_mnf
 from crownflow.postprocess.species.labels import KnownTrees, read_known_trees
-from crownflow.postprocess.species.mnf import fit_mnf
-from crownflow.postprocess.species.model import Card, features, load_model, save_model
-from crownflow.postprocess.species.samples import Samples, take_samples
-from crownflow.postprocess.species.sensor import Sensor
-from crownflow.postprocess.species.spectra import Spectra, crown_pixels
-from crownflow.postprocess.species.voting import CrownVote, row_vote, species_columns
+from crownflow.postprocess.species.model import Card, Sensor, features, load_model, save_model
+from crownflow.postprocess.species.spectra import (
+    CrownVote,
+    Samples,
+    Spectra,
+    classify,
+    crown_pixels,
+    row_vote,
+    species_columns,
+    take_samples,
+)
 
 CRS, LEFT, TOP, SIDE, BANDS = "EPSG:25833", 390_000, 5_820_060, 60, 40
 NAMES = np.array(["Acer", "Quercus", "Tilia 'Pallida'"])

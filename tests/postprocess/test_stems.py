@@ -5,16 +5,12 @@ import numpy as np
 import pytest
 from stands import cone_heights, layers_of, trees_at
 
-from crownflow.errors import ModelError
+from crownflow.errors import ModelError, SurveyWarning, collecting
 from crownflow.layers.point_grids import PointGrids
-from crownflow.postprocess.stems.calibration import Sample, calibrate
-from crownflow.postprocess.stems.carbon import SUMS, addends, biomass_kg, totals
-from crownflow.postprocess.stems.crown_shape import STEP, crown_base, crown_shapes
-from crownflow.postprocess.stems.equations import FOREST, open_grown, read_fit
-from crownflow.postprocess.stems.estimating import estimate, measure
-from crownflow.postprocess.stems.local_fit import fit_to_register
-from crownflow.postprocess.stems.settings import Stems
-from crownflow.warning import SurveyWarning, collecting
+from crownflow.postprocess.settings import Stems
+from crownflow.postprocess.stems.calibration import Sample, calibrate, fit_to_register
+from crownflow.postprocess.stems.equations import FOREST, SUMS, addends, biomass_kg, open_grown, read_fit, totals
+from crownflow.postprocess.stems.estimating import STEP, crown_base, crown_shapes, estimate, measure
 
 
 def columns_of(trees, layers, local=None, **settings):

@@ -24,12 +24,10 @@ from crownflow.geometry.grid import Bounds, Grid
 from crownflow.geometry.tiling import tiles_by_cell
 from crownflow.inventory import writing as export
 from crownflow.inventory.table import Trees
-from crownflow.layers.mosaic import write_mosaics
-from crownflow.report import charts, features, methods, samples
-from crownflow.report.facts import training_curves
+from crownflow.layers.store import write_mosaics
+from crownflow.report import charts, map_data, methods
+from crownflow.report.facts import Run, stage_times, training_curves
 from crownflow.report.page import write_report
-from crownflow.report.run import Run
-from crownflow.report.stages import stage_times
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Source
 
@@ -172,7 +170,7 @@ def test_no_trees_and_no_heights_are_normal(tmp_path):
     ids=["solid", "scattered"],
 )
 def test_large_surveys_are_sampled_widely_and_counted_whole(tmp_path, monkeypatch, footprints):
-    monkeypatch.setattr(samples, "MAX_TREES", 500)
+    monkeypatch.setattr(map_data, "MAX_TREES", 500)
     monkeypatch.setattr(export, "BATCH_ROWS", 700)
     trees = trees_in(footprints, 8000 // len(footprints))
     _, words, data = report(run_of(tmp_path, trees, footprints))
@@ -203,11 +201,11 @@ def test_rows_gaps_and_rejected_detections_lie_in_their_place(tmp_path, monkeypa
     assert data["features"]["rejected"]["values"][0] == {"reason": "roof", "tree_probability": 0.1, "height_m": None}
     for expected in ("Street trees 40 Rows 1 Gaps 40", "in no row 9", "0 to 0.5: 37", "Rejected detections 40"):
         assert expected in words
-    monkeypatch.setattr(features, "MAX_FEATURES", 30)
+    monkeypatch.setattr(map_data, "MAX_FEATURES", 30)
     west = PLOT._replace(right=PLOT.left + 40)
-    gaps = features.read_features(folder / "trees.gpkg", frame, [west, west])["gaps"]
+    gaps = map_data.read_features(folder / "trees.gpkg", frame, [west, west])["gaps"]
     assert sorted(values["row_id"] for values in gaps.values) == np.flatnonzero(west.holds(*points.T)).tolist()
-    assert gaps.total == 40 and len(features.read_features(folder / "trees.gpkg", frame, [PLOT])["gaps"].shapes) == 30
+    assert gaps.total == 40 and len(map_data.read_features(folder / "trees.gpkg", frame, [PLOT])["gaps"].shapes) == 30
 
 
 def test_inflated_scores_say_so_wherever_they_stand(tmp_path):

@@ -7,7 +7,7 @@ import shutil
 import pytest
 from running import copy_checkout, crownflow, read_trees, run
 
-from crownflow.training.model_card import SHIPPED
+from crownflow.learning.model import SHIPPED
 
 MAXIMA = ("--detector", "maxima", "--filter", "off")
 MTIME_ONLY = ("--rerun-triggers", "mtime")

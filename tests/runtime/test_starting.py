@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import pytest
 from running import refusal
 
+from crownflow.learning.hardware import DEVICE, PLACES, Gpu, Hardware
 from crownflow.plan import duration
 from crownflow.plan.start import make_plan
 from crownflow.runtime import devices, starting
-from crownflow.training.hardware import DEVICE, PLACES, Gpu, Hardware
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,8 @@
 import io
 import sys
 
-from crownflow.runtime.terminal import MESSAGE, Display, marked, watch
+from crownflow.runtime.launch import watch
+from crownflow.runtime.terminal import MESSAGE, Display, marked
 
 
 class Terminal(io.StringIO):

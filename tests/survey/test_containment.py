@@ -20,7 +20,7 @@ from crownflow.errors import SurveyError
 from crownflow.geometry.grid import Grid
 from crownflow.survey.catalogue import open_survey
 from crownflow.survey.frame import Frame
-from crownflow.survey.offline import NO_NETWORK
+from crownflow.survey.limits import NO_NETWORK
 from crownflow.survey.rasters.reading import read_heights
 from crownflow.survey.vectors.annotations import read_annotations
 from crownflow.survey.vectors.formats import offline

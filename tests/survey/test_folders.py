@@ -9,8 +9,7 @@ import pytest
 from running import crownflow, read_metrics, run
 
 from crownflow.cli import main
-from crownflow.config.loading import load_config
-from crownflow.config.yaml_file import read_config_file
+from crownflow.config.loading import load_config, read_config_file
 from crownflow.errors import ConfigError, SurveyError
 from crownflow.survey.catalogue import open_survey
 from crownflow.survey.discovery import find_files, named_in

@@ -98,7 +98,7 @@ def test_damage_in_mid_file_stops_the_job_or_leaves_a_recorded_hole(tmp_path, mo
         survey_of(tmp_path)  # a small survey is checked whole
     monkeypatch.setattr(header_cache, "SMALL_SURVEY_POINTS", 0)
     monkeypatch.setattr(
-        "crownflow.survey.lidar.chunks.CHUNK_POINTS", 1000
+        "crownflow.survey.lidar.points.CHUNK_POINTS", 1000
     )  # so that some points are stored before the damage is met
     monkeypatch.setattr(point_grids, "MAX_OPEN_BLOCKS", 0)
     with pytest.raises(SurveyError, match=f"(?s){name}: this point cloud is cut off or damaged.*skip_damaged"):

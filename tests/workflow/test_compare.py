@@ -18,10 +18,7 @@ from crownflow.geometry.tiling import Tile
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.plan.start import make_plan
-from crownflow.report.comparison.agreement import Tops, partners
-from crownflow.report.comparison.page import write_page
-from crownflow.report.comparison.summary import Entry, compare
-from crownflow.report.comparison.timing import cost
+from crownflow.report.comparison.summary import Entry, Tops, compare, cost, partners, write_page
 from crownflow.survey.frame import Frame
 
 SQUARE = Bounds(0, 0, 100, 100)

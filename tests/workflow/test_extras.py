@@ -19,8 +19,7 @@ from crownflow.inventory.zones import read_zones, summarise, write_zones
 from crownflow.layers.store import Layers
 from crownflow.plan.start import make_plan
 from crownflow.survey.frame import Frame
-from crownflow.survey.source import Source
-from crownflow.survey.vectors.hints import NO_HINTS
+from crownflow.survey.source import NO_HINTS, Source
 
 FRAME = Frame("EPSG:25833")
 TILES = [Tile(core, core) for core in (Bounds(0, 0, 100, 100), Bounds(100, 0, 200, 100))]

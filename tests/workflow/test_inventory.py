@@ -15,8 +15,8 @@ from running import ROOT, crownflow, read_metrics, read_trees, run
 from scipy.spatial import KDTree
 
 from crownflow.cli import main
-from crownflow.demo import history
-from crownflow.demo.layout import make_scene
+from crownflow.demo import writing
+from crownflow.demo.scene import make_scene
 from crownflow.errors import CrownflowError
 from crownflow.plan.start import make_plan
 
@@ -40,14 +40,14 @@ def results(small_demo, tmp_path_factory):
     """A run generates no demo where it finds one, so it takes the small one."""
     folder = tmp_path_factory.mktemp("tutorial") / "results"
     shutil.copytree(small_demo, folder / "demo-survey")
-    history.write_history(folder / "demo-history", side=80)
+    writing.write_history(folder / "demo-history", side=80)
     crownflow(*tutorial_commands()[0], "--cores", 2, *QUICK, cwd=folder.parent)
     return folder
 
 
 @pytest.fixture(scope="module")
 def files(results):
-    return {key: results / "demo-history" / name for key, name in history.FILES.items()}
+    return {key: results / "demo-history" / name for key, name in writing.HISTORY_FILES.items()}
 
 
 def test_the_rest_of_the_tutorial(results):
@@ -60,7 +60,7 @@ def test_the_rest_of_the_tutorial(results):
     assert "Assumed" in printed["inspect"]
     assert json.loads(printed["evaluate"])["f1"] == read_metrics(results)["f1"]
     assert len(pd.read_excel(results / "trees.xlsx")) == len(read_trees(results))
-    assert (pd.read_csv(results / "checked.csv").status == "not_seen").sum() == len(history.felled_trees(SCENE))
+    assert (pd.read_csv(results / "checked.csv").status == "not_seen").sum() == len(writing.felled_trees(SCENE))
     page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
     assert [path for path in re.findall(r"`(results/.*?)`", page) if not (results.parent / path).exists()] == []
 
@@ -73,11 +73,11 @@ def are_at(table, trees):
 def test_the_register_shows_the_felled_trees_and_its_shift(results, files):
     rows, trees = gpd.read_file(results / "register.gpkg", layer="register"), read_trees(results)
     assert rows.number.tolist() == pd.read_csv(files["register"], dtype=str).number.tolist()
-    assert are_at(rows[rows.status == "not_seen"], history.felled_trees(SCENE))
+    assert are_at(rows[rows.status == "not_seen"], writing.felled_trees(SCENE))
     assert set(rows.tree_id.dropna().astype(int)) == set(trees.tree_id[trees.in_register])
     assert trees.in_register.notna().all() and (rows.status == "found").mean() > 0.8
     about = json.loads((results / "work" / "register" / "summary.json").read_text())
-    assert about["applied_shift_m"] == pytest.approx(-np.array(history.REGISTER_SHIFT), abs=0.4)
+    assert about["applied_shift_m"] == pytest.approx(-np.array(writing.REGISTER_SHIFT), abs=0.4)
 
 
 def test_its_stems_calibrate_the_diameters(results):
@@ -90,14 +90,14 @@ def test_its_stems_calibrate_the_diameters(results):
 
 def test_change_is_the_town_s_history(results):
     change = gpd.read_file(results / "change.gpkg", layer="change")
-    assert are_at(change[change.status == "lost"], history.felled_trees(SCENE))
-    assert are_at(change[change.status == "new"], history.planted_trees(SCENE))
-    assert change.height_change_m.median() == pytest.approx(history.GROWTH, abs=0.2)
+    assert are_at(change[change.status == "lost"], writing.felled_trees(SCENE))
+    assert are_at(change[change.status == "new"], writing.planted_trees(SCENE))
+    assert change.height_change_m.median() == pytest.approx(writing.GROWTH, abs=0.2)
     assert sorted(change.tree_id.dropna()) == read_trees(results).tree_id.tolist()
     assert sorted(change.earlier_tree_id.dropna()) == read_trees(results / "earlier").tree_id.tolist()
     found = json.loads((results / "work" / "change" / "shift.json").read_text())
     assert [*found["applied_shift_m"], found["ground_rise_m"]] == pytest.approx(
-        -np.array(history.EARLIER_SHIFT), abs=0.15
+        -np.array(writing.EARLIER_SHIFT), abs=0.15
     )
 
 
@@ -106,7 +106,7 @@ def test_zones_and_the_report_add_up(results):
     carbon = read_trees(results).carbon_kg.sum() / 1000
     assert zones.carbon_t.sum() == pytest.approx(carbon, abs=0.01) and f"<b>{carbon:.1f}</b> t" in page
     assert (zones.carbon_low_t < zones.carbon_t).all() and (zones.carbon_t < zones.carbon_high_t).all()
-    assert zones.trees_lost.tolist() == zones.register_not_seen.tolist() == [len(history.felled_trees(SCENE)), 0]
+    assert zones.trees_lost.tolist() == zones.register_not_seen.tolist() == [len(writing.felled_trees(SCENE)), 0]
     for words in ("no basis for", "cross-validated error", 'id="register"', 'id="change"', "drawn at random"):
         assert words in page
     assert read_metrics(results)["true_count"]["estimate"] == pytest.approx(len(SCENE.trees), rel=0.1)
@@ -128,9 +128,9 @@ def test_bad_files_are_refused_before_any_job(small_demo, files, tmp_path):
     (tmp_path / "old" / "rasters").mkdir(parents=True)
     (tmp_path / "old" / "trees.gpkg").touch()
     (tmp_path / "far" / "lidar").mkdir(parents=True)
-    points = history.scan(SCENE, history.make_surfaces(SCENE), pulses_per_m2=0.1)
+    points = writing.scan(SCENE, writing.make_surfaces(SCENE), pulses_per_m2=0.1)
     points["x"] += 5000
-    history.write_points(tmp_path / "far" / "lidar" / "a.las", points)
+    writing.write_points(tmp_path / "far" / "lidar" / "a.las", points)
     for settings, cause in [
         ({"register": tmp_path / "none.csv"}, "no such file"),
         ({"register": tmp_path / "far.csv"}, "not swapped"),

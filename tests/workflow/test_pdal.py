@@ -11,7 +11,7 @@ from running import ROOT, crownflow, read_trees, run
 
 from crownflow.config.loading import load_config
 from crownflow.errors import ConfigError
-from crownflow.plan.pdal import WRITER, read_pipeline
+from crownflow.plan.extras import WRITER, read_pipeline
 from crownflow.plan.start import make_plan
 from crownflow.survey.catalogue import open_survey
 from crownflow.survey.lidar.piping import COUNTS, checked_count, pipe_lidar, piped_sources

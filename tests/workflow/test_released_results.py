@@ -10,8 +10,8 @@ from running import crownflow, read_metrics, read_trees, run
 from scipy.spatial import KDTree
 
 from crownflow import score
+from crownflow.learning.label_files import read_labels
 from crownflow.survey.frame import Frame
-from crownflow.training.label_files import read_labels
 
 RUNS = ["7610306/lidarhd-dome", "7610306/teak-fusion", "7610306/teak-treetop", "7610306/teak-template"]
 MAX_MOVE, MAX_MOVED_SHARE = 1.0, 0.1  # corrections may move this share of the trees by more metres than that

@@ -8,8 +8,8 @@ from running import read_metrics, read_trees, run
 from scipy.spatial import KDTree
 
 from crownflow.errors import CrownflowError
+from crownflow.learning.model import SHIPPED, read_card
 from crownflow.plan.start import make_plan
-from crownflow.training.model_card import SHIPPED, read_card
 
 QUICK = ("--filter", "off", "--config", "fusion.steps=4", "fusion.pixel=0.2", "fusion.adapt=on")
 
@@ -90,7 +90,7 @@ def test_a_model_that_does_not_fit_the_data_is_refused(small_demo, tmp_path):
 def test_training_looks_at_a_bounded_part_of_a_county():
     from crownflow.geometry.grid import Bounds
     from crownflow.geometry.tiling import batches
-    from crownflow.training.windows import PSEUDO_AREA, pseudo_windows
+    from crownflow.learning.windows import PSEUDO_AREA, pseudo_windows
 
     county, image = [Bounds(0, 0, 12_000, 9_000)], [Bounds(0, 0, 3_000, 2_000)]
     by_batch = pseudo_windows(county, image, batches(county, 1000), 0)

@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from crownflow.plan.compared import require_detectors
+    from crownflow.plan.choices import require_detectors
 
     config = config_from(arguments)
     names = require_detectors(config.detectors)

@@ -6,7 +6,7 @@ from pathlib import Path
 from crownflow.cli import run as workflow
 from crownflow.cli.flags import config_from
 from crownflow.errors import ConfigError
-from crownflow.usage import Usage, usage_by_stage
+from crownflow.processes import Usage, usage_by_stage
 
 SAME_PLACE = 0.1  # metres
 MIN_AGREEMENT = 0.99  # rounding may move a few trees across a threshold
@@ -29,8 +29,7 @@ def compare(gpu: Path, cpu: Path) -> tuple[list[str], bool]:
     """Lines for the terminal from two folders of results, and whether their trees agree."""
     import geopandas as gpd
 
-    from crownflow.geometry.assignment import most_pairs
-    from crownflow.geometry.matching import pairs_within
+    from crownflow.geometry.matching import most_pairs, pairs_within
     from crownflow.survey.crs import horizontal_unit
 
     tables = [gpd.read_parquet(folder / "trees.parquet", columns=["geometry"]) for folder in (gpu, cpu)]

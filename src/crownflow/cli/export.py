@@ -70,7 +70,7 @@ def _format(arguments: argparse.Namespace) -> str:
 
 def _write(inventory: "Inventory", name: str, target: Path, images: list["Image"], *, crowns: bool) -> str:
     """Returns what was written, in words."""
-    from crownflow.inventory.exports import geojson, kml, spreadsheet
+    from crownflow.inventory.exports import geojson, kml, spreadsheets
 
     written = f"{inventory.count:,} trees"
     if name == "shp":
@@ -80,14 +80,14 @@ def _write(inventory: "Inventory", name: str, target: Path, images: list["Image"
         shortened = [f"\n  {short:10}  {column}" for column, short in fields.items() if short != column]
         return f"{written}. Short field names, also in {target.stem}.fields.csv:{''.join(shortened) or ' none'}"
     if name == "xlsx":
-        from crownflow.inventory.exports.workbook import write_workbook
+        from crownflow.inventory.exports.spreadsheets import write_workbook
 
         with atomic(target) as draft:
             write_workbook(inventory, draft)
         return written
     with atomic(target) as draft, draft.open("w", encoding="utf-8", newline="") as out:
         if name == "csv":
-            spreadsheet.write_csv(inventory, out)
+            spreadsheets.write_csv(inventory, out)
         elif name == "geojson":
             geojson.write_geojson(inventory, out, crowns=crowns)
         elif name == "kml":

@@ -6,9 +6,8 @@ from typing import Any
 
 import yaml
 
-from crownflow.config.loading import all_settings, load_config
+from crownflow.config.loading import all_settings, load_config, read_config_file
 from crownflow.config.settings import Config
-from crownflow.config.yaml_file import read_config_file
 from crownflow.errors import ConfigError
 from crownflow.runtime.launch import workflow_folder
 from crownflow.settings import Section

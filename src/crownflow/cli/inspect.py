@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from crownflow.plan.inspection.text import describe
+    from crownflow.plan.inspection import describe
     from crownflow.survey.catalogue import open_survey
 
     config = config_from(arguments)

@@ -49,12 +49,11 @@ def _checked_output(arguments: argparse.Namespace, config: Config) -> Path:
 def run(arguments: argparse.Namespace) -> int:
     import shapely
 
+    from crownflow.learning.label_files import read_labels, write_labels
+    from crownflow.learning.random_plots import design_columns, draw_plots
+    from crownflow.learning.suggest import draft_labels, typical_patches
     from crownflow.plan.start import check_results
     from crownflow.survey.catalogue import open_survey
-    from crownflow.training.label_files import read_labels, write_labels
-    from crownflow.training.suggest.drafts import draft_labels
-    from crownflow.training.suggest.patches import typical_patches
-    from crownflow.training.suggest.random_plots import design_columns, draw_plots
 
     config = config_from(arguments)
     check_results(config)

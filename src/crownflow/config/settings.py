@@ -8,12 +8,7 @@ from pydantic import create_model, field_validator
 from crownflow.detectors.registry import DETECTORS
 from crownflow.evaluation.settings import Evaluation
 from crownflow.layers.settings import Height, Masks
-from crownflow.postprocess.change.settings import Change
-from crownflow.postprocess.register.settings import RegisterCheck
-from crownflow.postprocess.roof_filter.settings import CnnFilter
-from crownflow.postprocess.rows.settings import Rows
-from crownflow.postprocess.species.settings import Classifier
-from crownflow.postprocess.stems.settings import Stems
+from crownflow.postprocess.settings import Change, Classifier, CnnFilter, RegisterCheck, Rows, Stems
 from crownflow.settings import Section, Switch, Text, setting
 from crownflow.survey.settings import SurveySettings
 

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from crownflow.demo.scene import CARRIAGEWAY, PAVEMENT, VERGE, Scene
-from crownflow.demo.surfaces import PIXEL, Surfaces
-from crownflow.demo.texture import noise
+from crownflow.demo.surfaces import PIXEL, Surfaces, noise
 
 BANDS = ("red", "green", "blue", "nir")
 SUN_ELEVATION = math.radians(56)  # it stands in the south-east

@@ -1,5 +1,7 @@
-"""Writing a generated scene as a survey folder."""
+"""Writing a generated scene as a survey folder, with an earlier flight, a register and zones."""
 
+import csv
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -12,20 +14,25 @@ import shapely
 from affine import Affine
 
 from crownflow.demo.laser import POINT, scan
-from crownflow.demo.layout import make_scene
 from crownflow.demo.photo import BANDS, photograph
-from crownflow.demo.scene import CRS, Scene
+from crownflow.demo.scene import CRS, Scene, Tree, make_scene
 from crownflow.demo.surfaces import Surfaces, make_surfaces, visible_crowns
 from crownflow.errors import SurveyError
 from crownflow.files import atomic_folder
 from crownflow.geometry.grid import Bounds
+from crownflow.learning.random_plots import design_columns, draw_plots
 from crownflow.survey.frame import Frame
-from crownflow.training.suggest.random_plots import design_columns, draw_plots
 
 LIDAR_FILES = tuple(f"lidar/demo_{quarter}.laz" for quarter in ("sw", "se", "nw", "ne"))
 SAMPLED_PLOTS = 12  # of 36, as `crownflow suggest --random` would draw them
 IMAGE_FILE = "imagery/demo.tif"
 FILES = (*LIDAR_FILES, IMAGE_FILE, "buildings.gpkg", "roads.gpkg", "reference.gpkg")
+
+HISTORY_FILES = {"earlier": "earlier", "register": "register.csv", "zones": "districts.gpkg"}  # by setting
+EARLIER_SHIFT = (-1.5, 1.0, 0.4)  # metres east, north and up
+REGISTER_SHIFT = (0.8, -0.6)
+GROWTH = 0.8  # metres between the flights
+PLANTED_BELOW = 9.0  # metres; some trees as low as this were not there yet
 
 
 def write_demo(folder: Path, *, seed: int = 0, side: int = 240) -> None:
@@ -101,3 +108,51 @@ def write_layer(path: Path, layer: str, shapes: list[shapely.Geometry], **column
     pyogrio.raw.write(
         path, shapely.to_wkb(shapes), values, list(columns), layer=layer, crs=CRS, geometry_type=shapes[0].geom_type
     )
+
+
+def felled_trees(scene: Scene) -> list[Tree]:
+    """Street trees that stood in some of today's gaps."""
+    return [Tree(pole.x + 1, pole.y, 12.0, 3.4, "Tilia cordata", False, street=True) for pole in scene.poles[::2]]
+
+
+def planted_trees(scene: Scene) -> list[Tree]:
+    return [tree for tree in scene.trees if tree.height < PLANTED_BELOW and not tree.street][::4]
+
+
+def earlier_scene(scene: Scene) -> Scene:
+    planted = planted_trees(scene)
+    kept = [replace(tree, height=tree.height - GROWTH) for tree in scene.trees if tree not in planted]
+    return replace(scene, trees=kept + felled_trees(scene))
+
+
+def _write_earlier(folder: Path, scene: Scene) -> None:
+    """A sparser scan, a little out of place, and no imagery."""
+    then = earlier_scene(scene)
+    points = scan(then, make_surfaces(then), pulses_per_m2=4.0)
+    for axis, by in zip("xyz", EARLIER_SHIFT):
+        points[axis] += by
+    write_points(folder / "lidar" / "earlier.laz", points)
+
+
+def _write_register(path: Path, scene: Scene) -> None:
+    """The street trees as they were at the earlier flight, and a field plot in the wood."""
+    rng = np.random.default_rng([scene.seed, 5])
+    plot = scene.wood.representative_point().buffer(18)
+    known = [tree for tree in scene.trees if tree.street or plot.contains(shapely.Point(tree.x, tree.y))]
+    with path.open("w", encoding="utf-8", newline="") as out:
+        writer = csv.writer(out)
+        writer.writerow(["number", "x", "y", "species", "dbh_cm"])
+        for number, tree in enumerate(known + felled_trees(scene), 1):
+            x, y = np.array([tree.x, tree.y]) + REGISTER_SHIFT + rng.normal(0, 0.3, 2)
+            dbh = (0.95 if tree.street else 0.6) * (tree.height * 2 * tree.radius) ** 0.8 * rng.lognormal(0, 0.15)
+            writer.writerow([f"{number:04}", f"{x:.2f}", f"{y:.2f}", tree.species, f"{dbh:.1f}"])
+
+
+def write_history(folder: Path, *, seed: int = 0, side: int = 240) -> None:
+    """The HISTORY_FILES that go with `write_demo` of the same seed and side."""
+    scene = make_scene(seed=seed, side=side)
+    with atomic_folder(folder) as draft:
+        _write_earlier(draft / HISTORY_FILES["earlier"], scene)
+        _write_register(draft / HISTORY_FILES["register"], scene)
+        town = shapely.box(*scene.bounds).difference(scene.wood)
+        write_layer(draft / HISTORY_FILES["zones"], "zones", [town, scene.wood], name=["Town", "Wood"])

@@ -14,13 +14,11 @@ from crownflow.geometry.alignment import Shift
 from crownflow.geometry.grid import Bounds
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.settings import Section
+from crownflow.learning.labels import Labels
+from crownflow.learning.model import SHIPPED, Model, ModelCard, has_model
+from crownflow.learning.stages import Trainer, TrainingSet
+from crownflow.settings import Section, setting
 from crownflow.survey.catalogue import Survey
-from crownflow.training.labels import Labels
-from crownflow.training.model import Model
-from crownflow.training.model_card import SHIPPED, ModelCard, has_model
-from crownflow.training.stages import Trainer
-from crownflow.training.training_set import TrainingSet
 
 Need = Literal["height", "image", "rgb", "nir"]
 Settings = TypeVar("Settings", bound=Section)
@@ -128,3 +126,29 @@ class LearnedDetector(Detector[Settings], Protocol[Settings]):
     @abstractmethod
     def detect(self, layers: Layers, settings: Settings, model: Model[Any]) -> Trees:
         """The trees of a tile and its halo. Those outside `layers.core` are dropped afterwards."""
+
+
+class Crowns(Section):
+    min_height: float = setting(3.0, "m; lowest tree", ge=0, young=0.5)
+    smoothing: float = setting(
+        0.3, "m; sigma of the Gaussian over the canopy; one pixel of a coarser raster", ge=0, le=3, young=0.15
+    )
+    crown_floor: float = setting(0.6, "a crown ends at this share of its top's height", ge=0, lt=1)
+    max_radius: float = setting(15.0, "m; widest reach of a crown", gt=0, le=24)
+    min_area: float = setting(2.5, "m²; smallest crown", ge=0, young=0.25)
+    min_width: float = setting(0.13, "narrowest crown, as a share of its height", ge=0)
+    widest_branch: float = setting(3.25, "m; a wider crown is a tree, however narrow for its height", ge=0)
+
+
+class Windows(Crowns):
+    window: float = setting(
+        2.2, "m; diameter of the search window at height 0 (the treetop paper: 2.1)", gt=0, le=20, young=1.2
+    )
+    window_growth: float = setting(0.06, "m/m; what each metre of height adds to it; 0 fixes it", ge=0, le=1)
+
+
+class Learned(Section):
+    steps: int | None = setting(None, "of each stage of training; null: by the amount of labels", ge=1, le=1_000_000)
+    held_back: float = setting(0.15, "share of the labelled plots kept for stopping and the threshold", ge=0, le=0.5)
+    threshold: float | None = setting(None, "lowest score of a tree; null: the model's own", "inference", ge=0, le=1)
+    min_height: float = setting(1.0, "m; lowest tree, where there is height data", "inference", ge=0, young=0.5)

@@ -1,7 +1,6 @@
 """Local maxima in a window that grows with height, and crowns by watershed."""
 
-from crownflow.detectors.base import ClassicalDetector, RunInfo
-from crownflow.detectors.common.settings import Windows
+from crownflow.detectors.base import ClassicalDetector, RunInfo, Windows
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.settings import setting
@@ -19,8 +18,7 @@ class Maxima(Windows):
 
 
 def detect(layers: Layers, settings: Maxima) -> Trees:
-    from crownflow.detectors.common.canopy import canopy_surface, find_tops, grow_crowns
-    from crownflow.detectors.common.steady_tops import steady_tops
+    from crownflow.detectors.crowns import canopy_surface, find_tops, grow_crowns, steady_tops
 
     surface = canopy_surface(layers, settings)
     if settings.envelope and "top_place" in layers:

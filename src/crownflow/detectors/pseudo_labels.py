@@ -18,7 +18,7 @@ from crownflow.geometry.grid import Bounds
 from crownflow.inventory.table import Trees
 from crownflow.layers.burning import burn
 from crownflow.layers.store import Layers
-from crownflow.training.labels import Labels
+from crownflow.learning.labels import Labels
 
 AGREEMENT_IOU = 0.5
 DOUBTFUL_HEIGHT = 1.0  # metres; higher ground without a label may still be a tree

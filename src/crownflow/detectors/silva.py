@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from crownflow.detectors.base import ClassicalDetector
-from crownflow.detectors.common.settings import Windows
+from crownflow.detectors.base import ClassicalDetector, Windows
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.settings import setting
@@ -17,8 +16,7 @@ class Silva(Windows):
 def detect(layers: Layers, settings: Silva) -> Trees:
     from scipy.ndimage import distance_transform_edt
 
-    from crownflow.detectors.common.canopy import canopy_surface, find_tops, plausible
-    from crownflow.detectors.common.crowns import crowns_from_labels
+    from crownflow.detectors.crowns import canopy_surface, crowns_from_labels, find_tops, plausible
 
     surface = canopy_surface(layers, settings)
     tops = find_tops(layers, surface, settings)

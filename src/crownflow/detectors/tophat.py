@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from crownflow.detectors.base import ClassicalDetector
-from crownflow.detectors.common.settings import Crowns
+from crownflow.detectors.base import ClassicalDetector, Crowns
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
 from crownflow.settings import setting
@@ -35,7 +34,7 @@ def find_tops(layers: Layers, surface: np.ndarray, settings: Tophat) -> np.ndarr
     from scipy import ndimage
     from skimage.morphology import reconstruction
 
-    from crownflow.detectors.common.crowns import local_maxima, standing_apart
+    from crownflow.detectors.crowns import local_maxima, standing_apart
 
     eroded = ndimage.grey_erosion(surface, footprint=disc_of(settings.disc, layers.grid.pixel))
     rise = surface - reconstruction(eroded, surface)
@@ -49,7 +48,7 @@ def find_tops(layers: Layers, surface: np.ndarray, settings: Tophat) -> np.ndarr
 
 
 def detect(layers: Layers, settings: Tophat) -> Trees:
-    from crownflow.detectors.common.canopy import canopy_surface, grow_crowns
+    from crownflow.detectors.crowns import canopy_surface, grow_crowns
 
     surface = canopy_surface(layers, settings)
     return grow_crowns(layers, surface, find_tops(layers, surface, settings), settings)

@@ -7,11 +7,9 @@ import numpy as np
 import shapely
 from scipy.sparse import csr_array
 
-from crownflow.evaluation.crowns import Crowns, in_chunks
-from crownflow.evaluation.tables import TreeMap
-from crownflow.geometry.assignment import heaviest_pairs, most_pairs
+from crownflow.evaluation.tables import Crowns, TreeMap, in_chunks
 from crownflow.geometry.boxes import shared_areas
-from crownflow.geometry.matching import Pairs, pairs_by_overlap, pairs_within
+from crownflow.geometry.matching import Pairs, heaviest_pairs, most_pairs, pairs_by_overlap, pairs_within
 from crownflow.survey.vectors.annotations import rows_by_group
 
 Rule = Literal["iou", "outline", "distance", "crown"]

@@ -12,18 +12,17 @@ import shapely
 from pyogrio.errors import DataSourceError
 
 from crownflow.errors import ConfigError
-from crownflow.evaluation.crowns import Crowns, in_chunks
-from crownflow.evaluation.found import Found, read_found
-from crownflow.evaluation.reference import Reference
+from crownflow.evaluation.reading import Found, Reference, read_found
 from crownflow.evaluation.scoring import FORMAT_VERSION, evaluate
 from crownflow.evaluation.settings import Evaluation
-from crownflow.evaluation.tables import TreeMap
+from crownflow.evaluation.tables import Crowns, TreeMap, in_chunks
 from crownflow.evaluation.true_count import drawn_plots, true_count
 from crownflow.files import PathLike, atomic, write_json
 from crownflow.inventory.geopackage import VERSION
-from crownflow.memory import release_freed_memory
+from crownflow.processes import release_freed_memory
 from crownflow.survey.crs import crs_name
 from crownflow.survey.frame import Frame
+from crownflow.survey.source import NO_HINTS, Hints
 from crownflow.survey.vectors.annotations import (
     FileLayers,
     all_polygons,
@@ -34,7 +33,6 @@ from crownflow.survey.vectors.annotations import (
     place_annotations,
     read_layers,
 )
-from crownflow.survey.vectors.hints import NO_HINTS, Hints
 
 
 def evaluate_files(

@@ -1,6 +1,7 @@
 """Scoring a tree map against a reference, in memory."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import geopandas as gpd
@@ -9,18 +10,213 @@ import pandas as pd
 import shapely
 
 from crownflow.errors import ConfigError
-from crownflow.evaluation import measures
-from crownflow.evaluation.outcomes import outcome_table
-from crownflow.evaluation.ranking import ranked_scores
-from crownflow.evaluation.reference import Reference
+from crownflow.evaluation.reading import Reference
 from crownflow.evaluation.rules import PlotMatch, Rule, match_boxes, match_in_crowns, match_outlines, match_points
 from crownflow.evaluation.settings import Evaluation
 from crownflow.evaluation.tables import TreeMap
+from crownflow.geometry.matching import claims_by_score
 from crownflow.inventory.table import Trees
-from crownflow.memory import release_freed_memory
+from crownflow.processes import release_freed_memory
 from crownflow.survey.vectors.annotations import Annotations
 
+CURVE_POINTS = 200
+
+RATES = ("precision", "recall", "f1")
+SIZE_CLASSES = {"diameter_m": (0, 2, 4, 6, 10, np.inf), "height_m": (0, 5, 10, 15, 20, 30, np.inf)}
+MIN_UNITS = 5  # fewer plots or blocks say too little about the spread
+BLOCK = 30.0  # metres; a few crowns wide, so that neighbours' errors stay together
+MAX_BLOCKS = 2000
+
 FORMAT_VERSION = 1
+
+
+def outcome_table(found: TreeMap, reference: TreeMap, matches: list[PlotMatch]) -> pd.DataFrame:
+    """One row an outcome. `found_row` and `reference_row` are -1 where there is no such tree; `plot` counts from 0.
+
+    `x` and `y` are the found tree's, and for a miss the reference tree's.
+    """
+    plot, ours, theirs, iou, clipped = map(np.concatenate, zip(*map(_rows, range(len(matches)), matches)))
+    here = _take(found.xy, ours)
+    there = _take(reference.xy, theirs)
+    x, y = np.where(ours[:, None] >= 0, here, there).T
+    our_diameter, their_diameter = _diameters(found, reference)
+    diameter = _take(our_diameter, ours)
+    if _compares_boxes(reference):
+        diameter = np.where(np.isnan(clipped), diameter, clipped)
+    return pd.DataFrame(
+        {
+            "outcome": np.array(["hit", "miss", "false"], object)[(ours < 0) + 2 * (theirs < 0)],
+            "plot": plot,
+            "found_row": ours,
+            "reference_row": theirs,
+            "x": x,
+            "y": y,
+            "dx_m": (here - there)[:, 0],
+            "dy_m": (here - there)[:, 1],
+            "distance_m": np.hypot(*(here - there).T),
+            "iou": iou,
+            "score": _take(found.score, ours),
+            "height_m": _take(found.height, ours),
+            "reference_height_m": _take(reference.height, theirs),
+            "diameter_m": diameter,
+            "reference_diameter_m": _take(their_diameter, theirs),
+        },
+        copy=False,
+    )
+
+
+def _rows(plot: int, match: PlotMatch) -> tuple[np.ndarray, ...]:
+    hits = match.hits
+    false, missed = match.inside.copy(), np.ones(len(match.reference), bool)
+    false[hits.found] = missed[hits.reference] = False
+    counted = np.r_[hits.found, np.flatnonzero(false)]
+    ours = np.r_[match.found[counted], np.full(missed.sum(), -1)]
+    theirs = np.r_[match.reference[hits.reference], np.full(false.sum(), -1), match.reference[missed]]
+    iou, clipped = np.full((2, len(ours)), np.nan)
+    if match.boxes is not None:
+        iou[: len(hits.found)] = 1 - hits.misfit
+        clipped[: len(counted)] = _mean_side(match.boxes[counted])
+    return np.full(len(ours), plot), ours, theirs, iou, clipped
+
+
+def _compares_boxes(reference: TreeMap) -> bool:
+    return reference.crowns is not None and bool(np.isnan(reference.diameter).all())
+
+
+def _diameters(found: TreeMap, reference: TreeMap) -> tuple[np.ndarray, np.ndarray]:
+    """Drawn crowns may be boxes, whose area overstates the crown's, so both sides are then measured by their boxes."""
+    if reference.crowns is not None and _compares_boxes(reference):
+        ours = found.diameter if found.crowns is None else _mean_side(found.crowns.boxes)
+        return ours, _mean_side(reference.crowns.boxes)
+    if found.crowns is not None and np.isnan(found.diameter).all():
+        return 2 * np.sqrt(found.crowns.area / np.pi), reference.diameter
+    return found.diameter, reference.diameter
+
+
+def _mean_side(boxes: np.ndarray) -> np.ndarray:
+    return (boxes[:, 2:] - boxes[:, :2]).mean(axis=1)
+
+
+def _take(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """NaN for row -1."""
+    return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])[rows]
+
+
+def ranked_scores(matches: list[PlotMatch], score: np.ndarray) -> tuple[float | None, dict[str, list[float]]]:
+    """Average precision, or None without scores, and the curve from the highest score down."""
+    references = sum(len(match.reference) for match in matches)
+    if not references or (len(score) and np.isnan(score).all()):
+        return None, {"precision": [], "recall": []}
+    score = np.where(np.isnan(score), -np.inf, score)
+    scores, hits = map(np.concatenate, zip(*(_claims(match, score) for match in matches)))
+    if not len(scores):
+        return 0.0, {"precision": [], "recall": []}
+    order = np.argsort(-scores, kind="stable")
+    scores, total = scores[order], np.cumsum(hits[order])
+    cuts = np.flatnonzero(np.r_[scores[1:] != scores[:-1], True])  # no threshold parts equal scores
+    precision, recall = total[cuts] / (cuts + 1), total[cuts] / references
+    average = np.diff(recall, prepend=0) @ np.maximum.accumulate(precision[::-1])[::-1]
+    shown = np.linspace(0, len(cuts) - 1, min(len(cuts), CURVE_POINTS)).round().astype(int)
+    curve = {"precision": precision[shown].round(4).tolist(), "recall": recall[shown].round(4).tolist()}
+    return round(float(average), 3), curve
+
+
+def _claims(match: PlotMatch, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The scores of the found trees that count in a plot, and which of them are hits."""
+    score = score[match.found]
+    hits = claims_by_score(match.candidates, score)
+    counted = hits | match.inside
+    return score[counted], hits[counted]
+
+
+def tally(outcomes: pd.DataFrame, group: np.ndarray, groups: int) -> np.ndarray:
+    """(group, 3): hits, found trees and reference trees."""
+    ours, theirs = (outcomes[name].to_numpy() >= 0 for name in ("found_row", "reference_row"))
+    return np.column_stack([np.bincount(group[rows], minlength=groups) for rows in (ours & theirs, ours, theirs)])
+
+
+def rates(counts: np.ndarray) -> np.ndarray:
+    """Precision, recall and F1 along the last axis; 0 where there is nothing to divide by."""
+    hits, found, reference = counts.T
+    return (np.array([hits, hits, 2 * hits]) / np.maximum([found, reference, found + reference], 1)).T
+
+
+def summary(counts: np.ndarray) -> dict[str, Any]:
+    hits, found, reference = counts.tolist()
+    scores = {name: round(value, 3) for name, value in zip(RATES, rates(counts).tolist())}
+    return {"reference": reference, "found": found, **scores, "hits": hits}
+
+
+def share(part: int, whole: int) -> float | None:
+    return round(part / whole, 3) if whole else None
+
+
+def errors(outcomes: pd.DataFrame) -> dict[str, Any]:
+    """Found minus reference, over the hits that have both values."""
+    position = _spread(outcomes["distance_m"])
+    if position:
+        del position["bias"]
+        position |= {f"bias_{axis}": round(float(outcomes[f"d{axis}_m"].mean()), 3) for axis in "xy"}
+    sizes = {size: _spread(outcomes[size] - outcomes[f"reference_{size}"]) for size in ("height_m", "diameter_m")}
+    return {"position_m": position, **sizes}
+
+
+def _spread(differences: pd.Series) -> dict[str, float] | None:
+    values = differences.dropna().to_numpy()
+    if not len(values):
+        return None
+    measures = {"bias": values.mean(), "mae": np.abs(values).mean(), "rmse": np.sqrt(np.square(values).mean())}
+    return {"count": len(values)} | {name: round(float(value), 3) for name, value in measures.items()}
+
+
+def by_size(outcomes: pd.DataFrame) -> list[dict[str, Any]]:
+    """Recall by the reference tree's size, and precision by the found tree's."""
+    hit = (outcomes["outcome"] == "hit").to_numpy()
+    rows = []
+    for measure, edges in SIZE_CLASSES.items():
+        for low, high in pairwise(edges):
+            ours, theirs = (
+                outcomes[name].between(low, high, inclusive="left").to_numpy()
+                for name in (measure, f"reference_{measure}")
+            )
+            found, reference = int(ours.sum()), int(theirs.sum())
+            if found or reference:
+                rows.append(
+                    {
+                        "measure": measure,
+                        "from": low,
+                        "to": high if np.isfinite(high) else None,
+                        "reference": reference,
+                        "found": found,
+                        "precision": share(int(hit[ours].sum()), found),
+                        "recall": share(int(hit[theirs].sum()), reference),
+                    }
+                )
+    return rows
+
+
+def bootstrap_intervals(
+    outcomes: pd.DataFrame, by_plot: np.ndarray, resamples: int, seed: int
+) -> tuple[dict[str, list[float]], str | None]:
+    """95% percentile intervals and the unit that was resampled: plots, or square blocks where plots are few."""
+    if not resamples:
+        return {}, None
+    units, name = (by_plot, "plot") if len(by_plot) >= MIN_UNITS else _blocks(outcomes)
+    if len(units) < MIN_UNITS:
+        return {}, None
+    random = np.random.default_rng(seed)
+    totals = np.array([units[random.integers(len(units), size=len(units))].sum(axis=0) for _ in range(resamples)])
+    return dict(zip(RATES, np.percentile(rates(totals), [2.5, 97.5], axis=0).T.round(3).tolist())), name
+
+
+def _blocks(outcomes: pd.DataFrame) -> tuple[np.ndarray, str]:
+    side = BLOCK
+    while True:
+        col, row = (np.floor(outcomes[axis].to_numpy() / side).astype(np.int64) for axis in "xy")
+        blocks, block = np.unique(col * 2**32 + row, return_inverse=True)
+        if len(blocks) <= MAX_BLOCKS:
+            return tally(outcomes, block, len(blocks)), f"{side:g} m block"
+        side *= 2
 
 
 @dataclass(frozen=True)
@@ -70,9 +266,9 @@ def evaluate(
     release_freed_memory()
     outcomes = outcome_table(found, truth, matches)
     del matches
-    counts = measures.tally(outcomes, outcomes["plot"].to_numpy(), len(plots))
+    counts = tally(outcomes, outcomes["plot"].to_numpy(), len(plots))
     hits, found_count, reference_count = counts.sum(axis=0).tolist()
-    intervals, unit = measures.intervals(outcomes, counts, settings.bootstrap, seed)
+    intervals, unit = bootstrap_intervals(outcomes, counts, settings.bootstrap, seed)
 
     warnings = [*reference.warnings, *_coverage_warnings(found, reference)]
     sides = {"found trees": found, "reference": truth}
@@ -81,7 +277,7 @@ def evaluate(
         warnings.append("The found trees have no crowns, so a tree counts where its point lies in a reference crown.")
     metrics = {
         "plots": len(plots),
-        **measures.summary(counts.sum(axis=0)),
+        **summary(counts.sum(axis=0)),
         "format_version": FORMAT_VERSION,
         "rule": rule,
         "min_iou": settings.min_iou if rule in ("iou", "outline") else None,
@@ -89,11 +285,11 @@ def evaluate(
         "average_precision": average_precision,
         "pr_curve": curve,
         "stem_recall": stem_recall,
-        "commission": measures.share(found_count - hits, found_count),
-        "omission": measures.share(reference_count - hits, reference_count),
-        "errors": measures.errors(outcomes),
-        "by_plot": [{"plot": name, **measures.summary(row)} for name, row in zip(names.tolist(), counts)],
-        "by_size": measures.by_size(outcomes),
+        "commission": share(found_count - hits, found_count),
+        "omission": share(reference_count - hits, reference_count),
+        "errors": errors(outcomes),
+        "by_plot": [{"plot": name, **summary(row)} for name, row in zip(names.tolist(), counts)],
+        "by_size": by_size(outcomes),
         "intervals": intervals,
         "interval_unit": unit,
         "warnings": warnings,
@@ -105,9 +301,7 @@ def evaluate(
 
 
 def _recall(matches: list[PlotMatch]) -> float | None:
-    return measures.share(
-        sum(len(match.hits.found) for match in matches), sum(len(match.reference) for match in matches)
-    )
+    return share(sum(len(match.hits.found) for match in matches), sum(len(match.reference) for match in matches))
 
 
 def _choose_rule(wanted: str, found: TreeMap, reference: TreeMap) -> Rule:

@@ -7,14 +7,14 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from crownflow.evaluation.reference import Reference
+from crownflow.evaluation.reading import Reference
 from crownflow.evaluation.tables import TreeMap
 from crownflow.files import PathLike
 from crownflow.geometry.grid import Bounds
 from crownflow.inventory.zones import members
+from crownflow.learning.random_plots import BrokenDrawError, read_draw
 from crownflow.survey.vectors.annotations import crs_of, is_list
 from crownflow.survey.vectors.reading import layer_names, read_table
-from crownflow.training.suggest.random_plots import BrokenDrawError, read_draw
 
 MIN_PLOTS = 5  # with trees in them
 BOUNDS_TOLERANCE = 20.0  # metres by which crowns may pass the survey's edge

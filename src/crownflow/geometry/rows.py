@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from crownflow.geometry.settings import RowShape
-from crownflow.geometry.triples import bend, height_difference
 from crownflow.kernels import kernel
 
 CELL = 16.0  # metres
@@ -15,6 +14,18 @@ TRIAL = 10  # trees on each side of a seed that show how promising it is
 MAX_MISSING = 2  # trees in one gap
 MAX_SLIP = 0.35  # of the spacing, by which a tree may miss its place along the row
 MIN_SPACING = 3.0  # metres; nearer tops are a hedge, or parts of one crown
+
+
+@kernel(inline="always")
+def bend(ax: float, ay: float, bx: float, by: float) -> float:
+    """The angle between the lines from a tree to two others, as a share of a right angle."""
+    return math.atan2(abs(ax * by - ay * bx), abs(ax * bx + ay * by)) / (math.pi / 2)
+
+
+@kernel(inline="always")
+def height_difference(own: float, first: float, second: float) -> float:
+    """NaN if a height is unknown."""
+    return (abs(own - first) + abs(own - second)) / (2 * max(own, first, second, 1e-6))
 
 
 class Limits(NamedTuple):

@@ -1,4 +1,4 @@
-"""The trees around a place, whichever batches hold them, and the cells that their crowns cover."""
+"""The trees around a place, whichever batches hold them, and the canopy there."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -10,6 +10,7 @@ from crownflow.geometry.grid import Bounds, Grid
 from crownflow.geometry.tiling import HALO
 from crownflow.inventory.table import Trees
 from crownflow.kernels import kernel
+from crownflow.layers.store import UNKNOWN, Layers
 
 
 class NearbyTrees:
@@ -69,3 +70,13 @@ def crown_cells(trees: Trees, grid: Grid) -> np.ndarray:
     """
     tops = _in_cells(np.column_stack([trees.x, trees.y]), grid)
     return _paint(*outlines_in_cells(trees, grid), tops, trees.area, grid.height, grid.width)
+
+
+def canopy_of(layers: Layers, nearby: NearbyTrees) -> np.ndarray:
+    """1, 0 or UNKNOWN: by height where there is any, and elsewhere by the detector's canopy mask and its crowns."""
+    chm = layers["chm"]
+    canopy = np.where(np.isnan(chm), np.uint8(UNKNOWN), chm > 0)
+    if (image_only := np.isnan(chm) & (layers["vegetation"] < UNKNOWN)).any():
+        seen = (crown_cells(nearby.around(layers.grid.bounds), layers.grid) >= 0) | (layers["canopy"] == 1)
+        canopy[image_only] = seen[image_only]
+    return canopy

@@ -1,7 +1,8 @@
 """The tree table that every detector returns. It needs only numpy, so that jobs start fast."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +15,8 @@ DIRECTIONS = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
 MIN_REACH = 0.1  # metres from a tree's point to its outline, so that the crown is valid and holds the point
 ID_STEP = 0.05  # metres
 _ID_BITS = 26  # two of these stay below 2**53, which JSON readers and spreadsheets hold exactly
+
+_UNKNOWN = {"f": np.nan, "i": -1, "U": ""}  # by kind of column
 
 
 @dataclass(frozen=True)
@@ -109,3 +112,36 @@ class Trees:
         starts = columns.pop("outline_starts", None)  # release 7610306 stored (tree, RAYS, 2) corners alone
         outline = Outlines.from_rings(corners) if starts is None else Outlines(corners, starts)
         return cls(x, y, height, score, outline, columns)
+
+
+def save_columns(path: PathLike, tree_id: np.ndarray, **columns: np.ndarray) -> None:
+    """Floats, signed integers or text for some trees. The others get NaN, -1 or "", which become null."""
+    order = np.argsort(tree_id)
+    ordered = {name: values[order] for name, values in (columns | {"tree_id": tree_id}).items()}
+    write_arrays(path, ordered)
+
+
+def joined(trees: Trees, columns: dict[str, np.ndarray]) -> Trees:
+    known, wanted = columns["tree_id"], trees.tree_id
+    rows = np.searchsorted(known, wanted)
+    found = rows < len(known)
+    found[found] = known[rows[found]] == wanted[found]
+    added = {}
+    for name, values in columns.items():
+        if name != "tree_id":
+            added[name] = np.full(len(trees), _UNKNOWN[values.dtype.kind], values.dtype)
+            added[name][found] = values[rows[found]]
+    return trees.with_columns(**added)
+
+
+class Parts:
+    """Can be gone through several times, and holds one batch of trees at a time."""
+
+    def __init__(self, files: Sequence[Path], columns: Sequence[Path] = ()) -> None:
+        self._files, self._columns = files, [read_arrays(path) for path in columns]
+
+    def __iter__(self) -> Iterator[Trees]:
+        for trees in map(Trees.load, self._files):
+            for columns in self._columns:
+                trees = joined(trees, columns)
+            yield trees

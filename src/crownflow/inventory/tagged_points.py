@@ -15,8 +15,15 @@ from crownflow.geometry.tiling import Tile
 from crownflow.inventory.nearby import NearbyTrees, crown_cells
 from crownflow.layers.store import Layers
 from crownflow.survey.frame import Frame
-from crownflow.survey.lidar.chunks import CHUNK_BYTES, CHUNK_POINTS, coordinates, damaged_lidar, open_cloud
-from crownflow.survey.lidar.points import HIGH_NOISE, LOW_NOISE
+from crownflow.survey.lidar.points import (
+    CHUNK_BYTES,
+    CHUNK_POINTS,
+    HIGH_NOISE,
+    LOW_NOISE,
+    coordinates,
+    damaged_lidar,
+    open_cloud,
+)
 from crownflow.survey.source import Source
 
 NO_TREE = 0

@@ -9,12 +9,10 @@ import pyarrow.parquet as pq
 from pyproj import CRS
 
 from crownflow.files import atomic, draft_of
-from crownflow.forking import meanwhile
 from crownflow.inventory.columns import ATTRIBUTES, GEOMETRIES, batch_of, type_of
-from crownflow.inventory.geopackage import METADATA, copy_layers, fill_layer, write_layer
-from crownflow.inventory.parts import Parts
-from crownflow.inventory.styles import add_styles
-from crownflow.inventory.table import Trees
+from crownflow.inventory.geopackage import METADATA, add_styles, copy_layers, fill_layer, write_layer
+from crownflow.inventory.table import Parts, Trees
+from crownflow.processes import meanwhile
 from crownflow.survey.frame import Frame
 
 BATCH_ROWS = 32_768

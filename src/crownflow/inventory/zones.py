@@ -12,15 +12,14 @@ from rasterio.features import geometry_mask
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike, atomic
 from crownflow.geometry.grid import Bounds, Grid
-from crownflow.inventory.geopackage import METADATA, VERSION
+from crownflow.inventory.geopackage import METADATA, VERSION, free_names
 from crownflow.inventory.nearby import NearbyTrees, crown_cells
-from crownflow.inventory.point_layers import free_names
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import UNKNOWN, Layers
 from crownflow.survey.crs import crs_name
 from crownflow.survey.frame import Frame
+from crownflow.survey.source import Hints
 from crownflow.survey.vectors.annotations import all_polygons, assumed_crs, crs_of, datum_warnings, place
-from crownflow.survey.vectors.hints import Hints
 from crownflow.survey.vectors.reading import layer_names, pick_layer, read_table
 
 HECTARE = 10_000

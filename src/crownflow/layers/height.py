@@ -6,33 +6,39 @@ from dataclasses import replace
 
 import numpy as np
 
+from crownflow.errors import warn
 from crownflow.files import PathLike
 from crownflow.geometry.grid import Bounds, Grid, regrid
 from crownflow.geometry.tiling import CONTEXT
-from crownflow.layers.cliffs import heights_at_cliffs
-from crownflow.layers.doubts import doubt
-from crownflow.layers.flights import check_flights
 from crownflow.layers.height_checks import (
     check_canopy_model,
+    check_flights,
     check_terrain,
     check_visible_ground,
+    doubt,
+    ground_class_is_wrong,
     is_normalised,
     is_sliver,
     paths,
     window_of,
 )
-from crownflow.layers.interpolation import ALIGNMENT, double, fill_smoothly, halve
-from crownflow.layers.plausibility import ground_class_is_wrong
-from crownflow.layers.point_blocks import GROUND_CLASS, STEPS_PER_METRE, UNCLASSIFIED_CLASS
-from crownflow.layers.point_grids import PointGrids, read_point_grids
+from crownflow.layers.point_grids import GROUND_CLASS, STEPS_PER_METRE, UNCLASSIFIED_CLASS, PointGrids, read_point_grids
 from crownflow.layers.settings import Height
 from crownflow.layers.store import UNKNOWN
-from crownflow.layers.surface import empty_pits, fill_gaps, find_spikes
+from crownflow.layers.surface import (
+    ALIGNMENT,
+    double,
+    empty_pits,
+    fill_gaps,
+    fill_smoothly,
+    find_spikes,
+    halve,
+    heights_at_cliffs,
+)
 from crownflow.layers.wires import find_pylons, find_wires
 from crownflow.survey.frame import Frame
 from crownflow.survey.rasters.reading import read_heights
 from crownflow.survey.source import Source, touching
-from crownflow.warning import warn
 
 SPIKE_REACH, GAP_REACH = 3.0, 2.0  # metres
 LEVEL_SAMPLE_CELLS = 4e6

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from crownflow.geometry.grid import Grid
-from crownflow.layers.interpolation import fill_smoothly
 from crownflow.layers.settings import Height
+from crownflow.layers.surface import fill_smoothly
 
 PIT_DEPTH = 2.0  # metres below all but two of 24 neighbours: low noise
 GROUND_TOLERANCE, SLOPE_TOLERANCE = 0.2, 0.5  # metres, and metres for each unit of slope

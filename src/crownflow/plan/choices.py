@@ -1,11 +1,12 @@
-"""What `auto` means for a survey, and whether a method can run on it."""
+"""What `auto` means for a survey, and which methods can run on it or be compared."""
 
 from crownflow.config.settings import Config
 from crownflow.detectors.registry import DETECTORS, LEARNED
 from crownflow.errors import ConfigError
+from crownflow.learning.model import has_model
+from crownflow.plan.plan import Plan
 from crownflow.plan.recipe import given_model
 from crownflow.survey.catalogue import Survey
-from crownflow.training.model_card import has_model
 
 _NEEDS = {
     "height": "height (lidar/, chm/ or dsm/)",
@@ -44,3 +45,18 @@ def choose_detector(config: Config, survey: Survey) -> str:
             f"Add that layer{', or choose one of ' + ', '.join(able) if able else ''}."
         )
     return name
+
+
+def require_detectors(names: list[str] | None) -> list[str]:
+    if not names:
+        raise ConfigError("A comparison needs `detectors`. Name two or more, such as detectors=maxima,dome.")
+    return names
+
+
+def check_compared(plan: Plan) -> list[str]:
+    """Refuses each further detector as it would the main one, and returns warnings."""
+    warnings = []
+    for name in plan.detectors[1:]:
+        choose_detector(plan.config.model_copy(update={"detector": name}), plan.survey)
+        warnings += [f"Comparing {name}: {warning}" for warning in plan.check_detector(name)]
+    return warnings

@@ -12,7 +12,7 @@ from crownflow.errors import ConfigError, CrownflowError, SurveyError
 from crownflow.geometry.grid import Bounds
 from crownflow.geometry.tiling import HALO
 from crownflow.plan.choices import choose_detector
-from crownflow.plan.pdal import check_pdal
+from crownflow.plan.extras import check_pdal
 from crownflow.plan.plan import Plan
 from crownflow.plan.user_files import refuse_own_output
 from crownflow.survey.catalogue import Survey, open_survey

@@ -12,14 +12,13 @@ from crownflow.detectors.registry import LEARNED
 from crownflow.errors import INFLATED, ModelError, SurveyError
 from crownflow.files import read_json
 from crownflow.geometry.grid import Bounds
-from crownflow.plan.mapped_trees import checked, mapped_file
+from crownflow.learning.labels import Labels
+from crownflow.learning.stages import LABELS, Stage
+from crownflow.learning.windows import Windows, label_windows, pseudo_windows
 from crownflow.plan.recipe import Recipe, make_recipe
 from crownflow.plan.survey_plan import SurveyPlan
-from crownflow.plan.user_files import refuse_own_output
+from crownflow.plan.user_files import checked, mapped_file, refuse_own_output
 from crownflow.survey.frame import LON_LAT, is_local
-from crownflow.training.labels import Labels
-from crownflow.training.stages import LABELS, Stage
-from crownflow.training.windows import Windows, label_windows, pseudo_windows
 
 MIN_SHARED_AREA = 25.0  # square metres; less is a common edge
 INFLATING_SHARE = 0.01  # of the reference's ground; less moves a score by about as little
@@ -66,7 +65,7 @@ class Models:
 
     @cached_property
     def labels(self) -> Labels:
-        from crownflow.training.label_files import read_labels
+        from crownflow.learning.label_files import read_labels
 
         path = Path(str(self.plan.config.labels))
         refuse_own_output(self.plan, path, "pseudo_labels")

@@ -10,9 +10,9 @@ from crownflow.config.loading import MODEL_WORDS
 from crownflow.config.settings import Config
 from crownflow.detectors.base import LearnedDetector, RunInfo
 from crownflow.errors import ConfigError, ModelError
+from crownflow.learning.model import SHIPPED, ModelCard, StoredModel, read_card
+from crownflow.learning.stages import LABELS, PSEUDO, Stage
 from crownflow.survey.catalogue import Survey
-from crownflow.training.model_card import SHIPPED, ModelCard, StoredModel, read_card
-from crownflow.training.stages import LABELS, PSEUDO, Stage
 
 CROWN_PIXELS = 18  # across a typical crown, where a network sees it best
 MAX_COARSENESS = 3.1  # times a model's pixel

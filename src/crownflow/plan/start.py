@@ -7,13 +7,11 @@ from typing import Any
 from crownflow.config.loading import load_config
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
-from crownflow.plan.choices import choose_detector
-from crownflow.plan.compared import check_compared
+from crownflow.plan.choices import check_compared, choose_detector
 from crownflow.plan.earlier import RunPlan
-from crownflow.plan.extras import check_extras
-from crownflow.plan.mapped_trees import check_reference, find_reference
-from crownflow.plan.pdal import check_pdal
-from crownflow.plan.roof_filter import plan_roof_filter
+from crownflow.plan.extras import check_extras, check_pdal
+from crownflow.plan.plan import plan_roof_filter
+from crownflow.plan.user_files import check_reference, find_reference
 from crownflow.survey.catalogue import open_survey
 
 GENERATED = "This survey is generated, and the weights learned on scenes like it. Its scores say nothing of real ones."
@@ -26,11 +24,11 @@ def _with_demo(config: Config, say: Callable[[str], object]) -> Config:
 
         say(f"No `data` was given, so this runs the demo. Generating {folder}")
         write_demo(folder)
-    from crownflow.demo.history import FILES, write_history
+    from crownflow.demo.writing import HISTORY_FILES, write_history
 
     if not (history := Path(config.results, "demo-history")).exists():
         write_history(history)
-    extras = {key: str(history / name) for key, name in FILES.items() if not getattr(config, key)}
+    extras = {key: str(history / name) for key, name in HISTORY_FILES.items() if not getattr(config, key)}
     return config.model_copy(update={"data": str(folder), **extras})
 
 

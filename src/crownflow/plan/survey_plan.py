@@ -15,7 +15,7 @@ from crownflow.detectors.base import RunInfo
 from crownflow.detectors.registry import DETECTORS, LEARNED
 from crownflow.geometry.grid import Bounds
 from crownflow.geometry.tiling import CONTEXT, Tile, batches
-from crownflow.layers.batch import Batch
+from crownflow.layers.store import Batch
 from crownflow.plan.recipe import given_model
 from crownflow.survey.catalogue import Survey
 from crownflow.survey.source import IMAGES, Source

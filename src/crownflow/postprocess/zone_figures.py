@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from crownflow.inventory.zones import members, ratio
-from crownflow.postprocess.stems.carbon import SUMS, totals
+from crownflow.postprocess.stems.equations import SUMS, totals
 
 Points = Mapping[str, np.ndarray]  # `x`, `y` and further columns
 

@@ -1,14 +1,70 @@
-"""What the report says about the models and the alignment."""
+"""What the report is told about a run, and what it says of its models, its stems and its time."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from crownflow.files import PathLike, read_json
+import numpy as np
+
+from crownflow.files import PathLike, read_arrays, read_json
+from crownflow.geometry.tiling import Tile
+from crownflow.postprocess.stems.equations import SUMS, totals
+from crownflow.processes import Usage, usage_by_stage
 from crownflow.report.charts import Line, line
-from crownflow.usage import Usage
+from crownflow.survey.frame import Frame
+from crownflow.survey.source import Source
+
+HECTARE = 10_000  # square metres
 
 Card = dict[str, Any]
+
+STAGES = {  # the optional step that a stage belongs to, and its rules
+    "Reading LiDAR": ("", ("pdal", "reduce_lidar")),
+    "Terrain and height": ("", ("ground_level", "height")),
+    "Masks and mosaics": ("", ("thresholds", "masks", "mosaics")),
+    "Aligning image and height": ("align", ("alignment",)),
+    "Training": ("train", ("pseudo_labels", "merge_pseudo_labels", "samples", "train")),
+    "Finding trees": ("", ("fetch", "copy_model", "detect", "predict")),
+    "Training the roof filter": ("train_filter", ("filter_samples", "train_filter")),
+    "Roof filter": ("filter", ("copy_filter", "apply_filter", "rejected")),
+    "Rows and gaps": ("rows", ("rows",)),
+    "Species": ("species", ("species_samples", "species_fit", "species_copy", "species_classify", "species_vote")),
+    "Checking the register": ("register", ("register",)),
+    "Stems and carbon": ("stems", ("stems_fit", "stems_copy", "stems")),
+    "The earlier survey": ("change", ("earlier",)),
+    "Change": ("change", ("change_shift", "change_verdicts", "change")),
+    "Writing the inventory": ("", ("inventory",)),
+    "Scoring": ("evaluate", ("evaluate",)),
+}
+BY_DETECTOR = {"pseudo_labels", "merge_pseudo_labels", "samples", "train", "copy_model", "detect", "predict"}
+BY_DETECTOR |= {"fetch", "apply_filter"}
+
+
+@dataclass(frozen=True)
+class Run:
+    results: Path
+    frame: Frame
+    tiles: list[Tile]
+    imagery: list[Source]
+    pixel: float  # metres, of the result rasters
+    detector: str
+    scored: bool
+    settings: dict[str, Any]
+    warnings: list[str]
+    canopy_m2: float | None
+    area_m2: float
+    facts: dict[str, str]  # further lines to show, by label
+    height_kind: str | None = None  # lidar, chm or dsm
+    remarks: list[str] = field(default_factory=list)  # about files; no cause for concern
+    steps: frozenset[str] = frozenset()  # the optional ones that ran; see stages.py
+    models: list[dict[str, Any]] = field(default_factory=list)  # the JSON files of model/
+    rows: dict[str, Any] | None = None  # the summary of the rule `rows`
+    stems: dict[str, Any] | None = None  # from `stem_facts`
+    register: dict[str, Any] | None = None  # the summary of the rule `register`
+    change: dict[str, Any] | None = None  # and of `change`
+    times: dict[str, Usage] = field(default_factory=dict)  # by stage
 
 
 def _name(card: Card) -> str:
@@ -65,3 +121,39 @@ def area_and_canopy(masks: Iterable[PathLike], detected: Iterable[PathLike]) -> 
     if known := sum(cover.get("known", 0) for cover in mapped):
         seen, canopy = known, sum(cover.get("covered", 0) for cover in mapped)
     return area, canopy * area / seen if seen else None
+
+
+def stem_facts(addends: Iterable[PathLike], calibration: dict[str, Any] | None) -> dict[str, Any]:
+    """The survey's totals, the number of trees by equation, and the content of model/stems.json if it was used."""
+    sums, used = {name: np.zeros(1) for name in SUMS}, Counter[str]()
+    for batch in map(read_arrays, addends):
+        names, counts = np.unique(batch["equation"], return_counts=True)
+        used.update(dict(zip(names.tolist(), counts.tolist())))
+        for name in SUMS:
+            sums[name] += batch[name].sum()
+    figures = {name: float(values[0]) for name, values in totals(sums).items()}
+    return figures | {"equations": dict(used), "calibration": calibration if used["local"] else None}
+
+
+def _together(parts: Collection[Usage]) -> Usage:
+    return Usage(
+        sum(part.jobs for part in parts),
+        sum(part.seconds for part in parts),
+        sum(part.cpu_seconds for part in parts),
+        max((part.megabytes for part in parts), default=0),
+        {device for part in parts for device in part.devices},
+    )
+
+
+def stage_times(logs: Path, detector: str, steps: Collection[str]) -> dict[str, Usage]:
+    """Logs that other detectors, or steps that are now off, left in the folder do not count."""
+    by_rule = usage_by_stage(logs)
+    for rule in BY_DETECTOR & set(by_rule):
+        by_rule[rule] = usage_by_stage(logs / rule).get(detector, Usage())
+    by_rule["earlier"] = _together(usage_by_stage(logs.parent / "earlier" / "logs").values())
+    times = {}
+    for stage, (step, rules) in STAGES.items():
+        parts = [by_rule[rule] for rule in rules if rule in by_rule and by_rule[rule].jobs]
+        if parts and (not step or step in steps):
+            times[stage] = _together(parts)
+    return times

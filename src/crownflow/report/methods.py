@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from crownflow import __version__
 from crownflow.detectors.registry import DETECTORS
-from crownflow.report.run import Run
+from crownflow.report.facts import Run
 
 PAPERS = {  # by the words that cite them
     "Aval et al.": "Aval, Demuynck, Zenou, Fabre, Sheeren, Fauvel, Adeline and Briottet (2018). Detection of "

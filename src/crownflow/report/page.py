@@ -15,11 +15,10 @@ from crownflow import __version__
 from crownflow.errors import INFLATED
 from crownflow.files import read_json, write_text
 from crownflow.report import charts
-from crownflow.report.facts import training_curves
+from crownflow.report.facts import HECTARE, Run, training_curves
 from crownflow.report.map_data import map_data
 from crownflow.report.methods import methods
 from crownflow.report.results import Matches, read_census, read_matches
-from crownflow.report.run import HECTARE, Run
 from crownflow.report.templates import ASSETS, inlined, template
 
 PACKAGES = ("snakemake", "numpy", "numba", "scipy", "scikit-image", "laspy", "rasterio", "pyogrio", "pyproj", "torch")

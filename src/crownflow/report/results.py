@@ -10,8 +10,7 @@ import pyarrow.parquet as pq
 import shapely
 
 from crownflow.geometry.outlines import Outlines
-from crownflow.inventory.columns import GEOMETRIES
-from crownflow.inventory.wkb import xy_of
+from crownflow.inventory.columns import GEOMETRIES, xy_of
 from crownflow.survey.frame import Frame
 
 MEASURES = ("height_m", "crown_diameter_m", "dbh_cm")

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from crownflow.errors import ConfigError
+from crownflow.learning.hardware import DEVICE, PLACES, Gpu, Hardware
 from crownflow.runtime.interpreter import PYTHON
-from crownflow.training.hardware import DEVICE, PLACES, Gpu, Hardware
 
 DRIVERS = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")  # NVIDIA's, that of Windows under WSL, and AMD's
 PROBE_SECONDS = 180
@@ -20,7 +20,7 @@ def find_hardware() -> Hardware:
     """Through another process: torch is slow to import, and a CUDA context would hold memory for the whole run."""
     if not any(Path(driver).exists() for driver in DRIVERS) and not shutil.which("nvidia-smi"):
         return Hardware([], ["this machine has no GPU driver"])
-    command = [*PYTHON, "-m", "crownflow.training.networks.probe"]
+    command = [*PYTHON, "-m", "crownflow.learning.networks.probe"]
     # From a checkout that is not installed, only this process knows where the package is.
     search_path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[2])]))
     try:

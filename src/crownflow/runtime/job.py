@@ -10,17 +10,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from crownflow.errors import Raised, as_lines, collecting
 from crownflow.files import remove
-from crownflow.memory import keep_freed_memory
+from crownflow.learning.hardware import DEVICE
+from crownflow.processes import keep_freed_memory, usage_line
 from crownflow.runtime.failures import ERROR_MARK, cause_of
 from crownflow.runtime.params import typed_arguments
 from crownflow.runtime.staleness import RESULTS, Receipts
 from crownflow.runtime.terminal import STATUS, marked
 from crownflow.runtime.threads import limit_threads
 from crownflow.runtime.warning_records import WarningRecords
-from crownflow.training.hardware import DEVICE
-from crownflow.usage import usage_line
-from crownflow.warning import Raised, as_lines, collecting
 
 CODE = "code_version"  # the param that makes an upgrade rerun the job
 

@@ -1,16 +1,66 @@
-"""Starting Snakemake on our Snakefile."""
+"""Starting Snakemake on our Snakefile, and passing a request to end on to it and its jobs."""
 
 import hashlib
 import os
-from collections.abc import Sequence
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
+
+import psutil
 
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
 from crownflow.files import write_text
 from crownflow.runtime.interpreter import PYTHON
-from crownflow.runtime.stopping import ending_with_us
-from crownflow.runtime.terminal import watch
+from crownflow.runtime.terminal import FILTERED, MESSAGE, Display
+
+GRACE_SECONDS = 20.0  # for cancelling a cluster's jobs
+
+
+def _stop(root: psutil.Process) -> None:
+    """As Ctrl-C would. On SIGTERM, Snakemake would wait for its jobs, and it may never notice that they ended."""
+    family = [root]
+    with suppress(psutil.Error):
+        family += root.children(recursive=True)
+
+    def send(number: signal.Signals) -> None:
+        for process in family:
+            with suppress(psutil.Error):  # psutil also refuses an id that another process has taken since
+                process.send_signal(number)
+
+    send(signal.SIGINT)
+    last_resort = threading.Timer(GRACE_SECONDS, send, [signal.SIGKILL])
+    last_resort.daemon = True
+    last_resort.start()
+
+
+@contextmanager
+def _handling(number: signal.Signals, handler: Callable[[], object]) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():  # no other may handle signals
+        yield
+        return
+    before = signal.signal(number, lambda *_: handler())
+    try:
+        yield
+    finally:
+        signal.signal(number, before)
+
+
+@contextmanager
+def ending_with_us(command: list[str], **options: Any) -> Iterator[subprocess.Popen[bytes]]:
+    """Starts the command, with the options of `Popen`."""
+    # A script's `&` makes us ignore SIGINT. A child inherits that, but it does not inherit a handler.
+    is_deaf = signal.getsignal(signal.SIGINT) == signal.SIG_IGN
+    with _handling(signal.SIGINT, lambda: None) if is_deaf else nullcontext():
+        process = subprocess.Popen(command, **options)
+    with process, _handling(signal.SIGTERM, partial(_stop, psutil.Process(process.pid))):
+        yield process
 
 
 def workflow_folder() -> Path:
@@ -68,3 +118,24 @@ def launch(
         return watch(command, Path(config.results))
     with ending_with_us(command) as process:
         return process.wait()
+
+
+def watch(command: list[str], results: Path) -> int:
+    """Runs Snakemake. Where it fails or ends for a reason that we did not state, its own last words are shown."""
+    display, environment = Display(sys.stderr), os.environ | {FILTERED: "1"}
+    with ending_with_us(command, stderr=subprocess.PIPE, env=environment) as process:
+        assert process.stderr
+        while process.returncode is None:
+            try:
+                for line in process.stderr:
+                    display.take(line.decode(errors="replace").rstrip("\n"))
+                process.wait()
+            except KeyboardInterrupt:  # Snakemake got it too, and is cleaning up
+                display.take(f"{MESSAGE}Error: Interrupted. The same command goes on from here.")
+    display.clear()
+    if not display.explained and (process.returncode or not display.started):
+        if not process.returncode and any(line.startswith("Nothing to be done") for line in display.hidden):
+            print(f"Nothing to be done: {results} is up to date.", file=sys.stderr)
+        else:
+            print(*display.hidden, sep="\n", file=sys.stderr)
+    return process.returncode

@@ -3,12 +3,12 @@
 import os
 from typing import Any
 
+from crownflow.learning.hardware import Hardware
 from crownflow.plan.duration import expectation
 from crownflow.plan.plan import Plan
 from crownflow.runtime import warm_server
 from crownflow.runtime.devices import INT8, describe, share_out
 from crownflow.runtime.scheduling import with_room_for_all_cores, without_idle_rounds
-from crownflow.training.hardware import Hardware
 
 TRAINING_RULES = {"train", "train_filter"}
 NETWORK_RULES = {"predict", "apply_filter", *TRAINING_RULES}

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from crownflow.detectors.registry import LEARNED
+from crownflow.errors import as_lines
 from crownflow.files import read_json
+from crownflow.learning.stages import LABELS, PSEUDO
 from crownflow.plan.plan import Plan
 from crownflow.runtime.warning_records import WarningRecords
 from crownflow.survey.crs import crs_name
 from crownflow.survey.holes import recorded_holes
-from crownflow.training.stages import LABELS, PSEUDO
-from crownflow.warning import as_lines
 
 _SOURCES = {PSEUDO: "pseudo-labels", LABELS: "your labels"}
 

@@ -3,10 +3,8 @@
 import os
 import re
 import shutil
-import subprocess
 import sys
 from collections import deque
-from pathlib import Path
 from typing import TextIO
 
 FILTERED = "CROWNFLOW_FILTERED"  # set for a Snakemake whose output `watch` reads
@@ -69,26 +67,3 @@ class Display:
         else:
             self.hidden.append(line)
         self._stream.flush()
-
-
-def watch(command: list[str], results: Path) -> int:
-    """Runs Snakemake. Where it fails or ends for a reason that we did not state, its own last words are shown."""
-    from crownflow.runtime.stopping import ending_with_us  # every job imports this module, and psutil is slow to load
-
-    display, environment = Display(sys.stderr), os.environ | {FILTERED: "1"}
-    with ending_with_us(command, stderr=subprocess.PIPE, env=environment) as process:
-        assert process.stderr
-        while process.returncode is None:
-            try:
-                for line in process.stderr:
-                    display.take(line.decode(errors="replace").rstrip("\n"))
-                process.wait()
-            except KeyboardInterrupt:  # Snakemake got it too, and is cleaning up
-                display.take(f"{MESSAGE}Error: Interrupted. The same command goes on from here.")
-    display.clear()
-    if not display.explained and (process.returncode or not display.started):
-        if not process.returncode and any(line.startswith("Nothing to be done") for line in display.hidden):
-            print(f"Nothing to be done: {results} is up to date.", file=sys.stderr)
-        else:
-            print(*display.hidden, sep="\n", file=sys.stderr)
-    return process.returncode

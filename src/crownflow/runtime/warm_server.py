@@ -32,7 +32,7 @@ KITS = {
         "crownflow.layers.height",
         "crownflow.layers.masks",
         "crownflow.detectors.registry",
-        "crownflow.detectors.common.canopy",
+        "crownflow.detectors.crowns",
         "rasterio",
     ],
     "tables": ["crownflow.inventory.writing", "crownflow.report.page"],

@@ -7,8 +7,8 @@ whichever run they belonged to, and a warning goes when its job reruns without i
 from collections.abc import Iterable
 from pathlib import Path
 
+from crownflow.errors import Raised
 from crownflow.files import PathLike, read_json, write_json
-from crownflow.warning import Raised
 
 
 class WarningRecords:

@@ -2,6 +2,8 @@
 
 import math
 import statistics
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -9,23 +11,63 @@ import shapely
 
 from crownflow.errors import SurveyError
 from crownflow.geometry.grid import Bounds
+from crownflow.survey.crs import horizontal_unit
 from crownflow.survey.discovery import discover
-from crownflow.survey.finding.decisions import Decision, in_lines, last_words, unused
 from crownflow.survey.finding.layers import Found
-from crownflow.survey.finding.photos import place_photos
+from crownflow.survey.finding.listing import Decision, in_lines, last_words, unused
 from crownflow.survey.frame import Frame, is_local
-from crownflow.survey.header_cache import read_headers
-from crownflow.survey.height_units import height_units
+from crownflow.survey.header_cache import Headers, matches, read_headers
 from crownflow.survey.holes import SKIP_HINT
 from crownflow.survey.limits import check_tiles
-from crownflow.survey.notes import Notes
-from crownflow.survey.placing import fill_missing_crs, frame_for, place_all
-from crownflow.survey.rasters.checks import check_heights
-from crownflow.survey.rasters.images import settle_images, usable_images
+from crownflow.survey.placing import fill_missing_crs, frame_for, place_all, place_photos
+from crownflow.survey.rasters.checks import check_heights, settle_images, usable_images
 from crownflow.survey.settings import SurveySettings
-from crownflow.survey.source import IMAGES, KINDS, Source
+from crownflow.survey.source import HEIGHT_RASTERS, IMAGES, KINDS, Notes, Source
+
+UNITS = {"m": 1.0, "cm": 0.01, "ft": 0.3048, "us-ft": 1200 / 3937}
 
 SPARSE_DENSITY = 1.5  # points in a square metre
+
+
+def _same(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=1e-4)  # the two feet differ by 0.1 mm over a tree
+
+
+def _name(unit: float) -> str:
+    return "feet" if _same(unit, UNITS["ft"]) else "metres" if unit == 1 else f"units of {unit:g} m"
+
+
+def height_units(
+    headers: Headers, setting: str | Mapping[str, str] | None
+) -> Iterator[tuple[tuple[str, Path], float, str | None]]:
+    """Each file with heights, the metres in one unit of them, and a note if that was assumed."""
+    heights = {key: header for key, header in headers.items() if key[0] in ("lidar", *HEIGHT_RASTERS)}
+    stated: dict[tuple[str, str | None], dict[float, Path]] = defaultdict(dict)
+    for (kind, path), header in heights.items():
+        if header.z_unit and not header.z_disputed:
+            stated[kind, header.crs].setdefault(header.z_unit, path)
+    by_glob, doubts = setting if isinstance(setting, Mapping) else {}, []
+    for key, header in heights.items():
+        kind, path = key
+        chosen = next((name for pattern, name in by_glob.items() if matches(path, pattern)), None)
+        across = horizontal_unit(str(header.crs))
+        usual = across or 1.0
+        if header.z_unit and not header.z_disputed and not chosen:
+            yield key, header.z_unit, None
+        elif chosen := chosen or (setting if isinstance(setting, str) else None):
+            yield key, UNITS[chosen], f"Heights were read in {_name(UNITS[chosen])}, as `z_unit` says."
+        elif header.z_disputed:
+            doubts.append(f"{path}: its WKT and its GeoKeys state different height units.")
+        elif others := [(unit, other) for unit, other in stated[kind, header.crs].items() if not _same(unit, usual)]:
+            doubts.append(
+                f"{path}: it states no height unit. Its CRS suggests {_name(usual)}, but {others[0][1].name} has "
+                f"heights in {_name(others[0][0])}."
+            )
+        else:
+            note = f"No height unit is stated. Heights were read in {_name(usual)}. If that is wrong, set `z_unit`."
+            yield key, usual, None if across == 1 else note
+    if doubts:
+        raise SurveyError("\n".join(f"{doubt} Set `z_unit` to m, ft or us-ft." for doubt in doubts))
 
 
 @dataclass(frozen=True)

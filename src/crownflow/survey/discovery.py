@@ -6,12 +6,20 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from crownflow.errors import SurveyError
-from crownflow.survey.finding.decisions import UNUSED, Decision, in_lines, unused
 from crownflow.survey.finding.layers import Found
-from crownflow.survey.finding.listing import each_once, files_under, matching, named_in
+from crownflow.survey.finding.listing import (
+    UNUSED,
+    Decision,
+    Workspace,
+    each_once,
+    files_under,
+    in_lines,
+    matching,
+    named_in,
+    unused,
+)
 from crownflow.survey.finding.loose import LEADING, LooseFiles, is_geodata
 from crownflow.survey.finding.names import is_set_aside
-from crownflow.survey.finding.workspace import Workspace
 from crownflow.survey.holes import SKIP_HINT
 from crownflow.survey.source import KINDS
 

@@ -11,8 +11,7 @@ from crownflow.errors import SurveyError
 from crownflow.files import read_json, write_json
 from crownflow.survey.holes import SKIP_HINT, NoPositionError
 from crownflow.survey.rasters.companions import companion_stamp
-from crownflow.survey.source import VECTORS, Header
-from crownflow.survey.suffixes import voc_files
+from crownflow.survey.source import VECTORS, Header, voc_files
 
 SMALL_SURVEY_POINTS, SMALL_SURVEY_FILES = 2_000_000, 200  # decoded in a second or two
 Headers = dict[tuple[str, Path], Header]

@@ -1,5 +1,9 @@
-"""How large a survey may be. Each limit lies well above real use, so that passing it means a wrong header."""
+"""How large a survey may be, and what keeps GDAL off the network.
 
+Each limit lies well above real use, so that passing it means damage.
+"""
+
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -22,6 +26,21 @@ MAX_ARCHIVE_FILES = 100_000
 MAX_ARCHIVE_BYTES = 500 * 10**9  # unpacked
 MAX_PACKING, SMALL_ARCHIVE = 200, 10**9  # an archive that unpacks to more bytes than these may grow only so many times
 MAX_WORKBOOK_BYTES = 2 * 10**9  # unpacked
+
+# A second line of defence, behind the checks of each file. curl rejects this proxy before it connects anywhere.
+NO_NETWORK = {
+    "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
+    "GDAL_HTTP_PROXY": "offline://crownflow",
+    "GDAL_HTTPS_PROXY": "offline://crownflow",
+    "GDAL_HTTP_MAX_RETRY": "0",
+}
+HEAD_BYTES = 65_536  # more than any driver looks at to know its files
+# By these, GDAL knows a description of a service or of other files, wherever they stand among the first bytes.
+DESCRIPTION = re.compile(
+    rb"<(OGR\w+DataSource|GDAL_?(WM|TileIndex)|WCS_GDAL|MRF_META|TileMap|Services|(\w+:)?\w*Capabilities\b)"
+    rb"|WFS_Capabilities|gdal_streamed_alg|stac_version|PDS_VERSION_ID|ODL_VERSION_ID|pds\.nasa\.gov/pds4|LBLSIZE",
+    re.IGNORECASE,
+)
 
 
 def check_count(path: PathLike, count: int, limit: int, things: str) -> None:

@@ -1,6 +1,7 @@
-"""Where each file of a survey lies."""
+"""Where each file of a survey lies. Photos without a position are laid out in a local grid."""
 
 import math
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,16 +9,26 @@ import shapely
 
 from crownflow.errors import ConfigError, SurveyError
 from crownflow.geometry.grid import Bounds
-from crownflow.survey.crs import ballpark_warning, choose_frame, crs_name, only_ballpark, same_coordinates, split_crs
+from crownflow.survey.crs import (
+    ballpark_warning,
+    choose_frame,
+    crs_name,
+    local_grid,
+    only_ballpark,
+    same_coordinates,
+    split_crs,
+)
+from crownflow.survey.finding.listing import Decision, Workspace
 from crownflow.survey.frame import LON_LAT, Frame, is_local
 from crownflow.survey.header_cache import Headers, stamp
 from crownflow.survey.holes import hole_record
 from crownflow.survey.limits import check_source
-from crownflow.survey.notes import Notes
 from crownflow.survey.settings import SurveySettings
-from crownflow.survey.source import Header, Source
+from crownflow.survey.source import Header, Notes, Source
 
 NEIGHBOUR_DISTANCE = 50_000  # CRS units within which a file without a CRS may take another's
+
+GAP = 200  # metres between photos, so that no crown or halo spans two
 
 
 def _bounds(header: Header) -> Bounds:
@@ -122,3 +133,34 @@ def frame_for(headers: Headers, leading: str, notes: Notes, given: Frame | None 
             "may be up to a few hundred metres off. Assign the files a CRS with an EPSG code or with TOWGS84.",
         )
     return frame
+
+
+def _placed(photo: Path, pixel: float, left: float, rows: int, workspace: Workspace) -> Path:
+    def add_world_file(folder: Path) -> None:
+        try:
+            (folder / photo.name).symlink_to(photo.absolute())
+        except OSError:  # some file systems have no links
+            shutil.copyfile(photo, folder / photo.name)
+        world = (pixel, 0, 0, -pixel, left + pixel / 2, (rows - 0.5) * pixel)
+        (folder / photo.name).with_suffix(".wld").write_text("\n".join(map(repr, world)))
+        (folder / photo.name).with_suffix(".prj").write_text(local_grid())
+
+    return workspace.made_from([photo], add_world_file, pixel, left) / photo.name
+
+
+def place_photos(images: list[Path], pixel: float, workspace: Workspace) -> tuple[list[Path], list[Decision]]:
+    """The images, with a placed copy for each that has no position. They lie side by side, from west to east."""
+    from crownflow.survey.rasters.header import open_raster
+
+    placed, decisions, left = [], [], 0
+    for image in images:
+        with open_raster(image) as raster:
+            plain, (rows, cols) = raster.transform.is_identity, raster.shape
+        placed.append(_placed(image, pixel, left, rows, workspace) if plain else image)
+        if plain:
+            text = f"It has no position. It was given pixels of {pixel:g} m, and its lower left corner is at {left}, 0."
+            decisions.append(Decision(image, text))
+            left += GAP * (int(cols * pixel // GAP) + 2)
+        else:
+            decisions.append(Decision(image, "It has a position, so `pixel_size` does not apply to it.", doubtful=True))
+    return placed, decisions

@@ -1,6 +1,10 @@
-"""What is known about an input file without reading all of it."""
+"""What is known about an input file without reading all of it, and the notes on it."""
 
+import re
+from collections import defaultdict
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 from crownflow.geometry.grid import Bounds
 
@@ -9,6 +13,25 @@ IMAGES = ("imagery", "spectral")
 VECTORS = ("buildings", "roads")
 KINDS = ("lidar", *HEIGHT_RASTERS, *IMAGES, *VECTORS)
 COLOURS = ("red", "green", "blue", "nir")
+
+POINT_SUFFIXES = (".las", ".laz", ".copc")
+RASTER_SUFFIXES = (".tif", ".tiff", ".vrt", ".jp2", ".asc", ".img", ".png", ".jpg", ".jpeg", ".bsq", ".bil", ".bip")
+TEXT_SUFFIXES = (".xyz", ".asc", ".txt", ".csv", ".grd")  # may hold heights
+ARCHIVE_SUFFIXES = (".zip", *(f"{suffix}.gz" for suffix in (*POINT_SUFFIXES, ".tif", ".tiff", *TEXT_SUFFIXES)))
+SURVEY_SUFFIXES = (*POINT_SUFFIXES, *RASTER_SUFFIXES, ".xyz", *ARCHIVE_SUFFIXES)
+PARQUET_SUFFIXES = (".parquet", ".geoparquet")
+VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".sqlite", ".fgb", ".gml", ".zip", *PARQUET_SUFFIXES)
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+TABLE_SUFFIXES = (".csv", ".tsv", ".gpx", *WORKBOOK_SUFFIXES)
+OSM_SUFFIXES = (".osm", ".pbf", ".osm.gz")
+# Formats that surveys come in and that are not read, with what to do about them.
+FOREIGN_CLOUDS = (".e57", ".ply", ".pts", ".ptx", ".pcd", ".zlas", ".bpf", ".rcp")
+FOREIGN = {
+    FOREIGN_CLOUDS: "Export it as LAZ.",
+    (".ecw", ".sid", ".h5", ".hdf", ".nc", ".adf", ".flt", ".dem", ".hgt", ".ntf", ".mbtiles"): "Export it as GeoTIFF.",
+    (".7z", ".rar", ".tar", ".tgz", ".tar.gz", ".bz2", ".xz"): "Unpack it.",
+}
+_SIDECAR = re.compile(r"\.(aux|shp|gpkg|csv|tiff?|jp2|png|jpe?g)\.xml$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -72,3 +95,72 @@ class Source:
 
 def touching(sources: list[Source], bounds: Bounds, *kinds: str) -> list[Source]:
     return [source for source in sources if source.kind in kinds and source.bounds.overlaps(bounds)]
+
+
+def suffixes_of(kind: str) -> tuple[str, ...]:
+    if kind == "roads":
+        return VECTOR_SUFFIXES + OSM_SUFFIXES
+    if kind == "reference":
+        return (*VECTOR_SUFFIXES, *TABLE_SUFFIXES, ".xml")
+    if kind in VECTORS:
+        return VECTOR_SUFFIXES
+    texts = TEXT_SUFFIXES if kind in ("lidar", *HEIGHT_RASTERS) else ()
+    return (*(POINT_SUFFIXES if kind == "lidar" else RASTER_SUFFIXES), *texts, *ARCHIVE_SUFFIXES)
+
+
+def visible(name: str) -> bool:
+    """Not what systems, editors and GIS programs leave beside the data."""
+    return not (name.startswith((".", "__MACOSX", "~$", "@eaDir", "$RECYCLE")) or _SIDECAR.search(name))
+
+
+def ends(path: Path, suffixes: tuple[str, ...]) -> bool:
+    return visible(path.name) and path.name.lower().endswith(suffixes)
+
+
+def bare_name(path: Path) -> str:
+    """What the same data is called in any format."""
+    return re.sub(r"(\.copc)?\.\w+(\.gz)?$", "", path.name.lower())
+
+
+def voc_files(path: Path) -> list[Path]:
+    return sorted(file for file in path.iterdir() if ends(file, (".xml",))) if path.is_dir() else [path]
+
+
+class Notes:
+    """One line for each assumption, however many files it concerns."""
+
+    def __init__(self) -> None:
+        self._files: dict[str, list[Path]] = defaultdict(list)
+
+    def add(self, path: Path, *texts: str | None) -> None:
+        for text in filter(None, texts):
+            self._files[text].append(path)
+
+    def lines(self) -> list[str]:
+        return [
+            f"{paths[0].parent.name}/{paths[0].name}{f' and {len(paths) - 1} more' if paths[1:] else ''}: {text}"
+            for text, paths in self._files.items()
+        ]
+
+
+@dataclass(frozen=True)
+class Hints:
+    images: dict[str, str] = field(default_factory=dict)  # the path and the CRS of images that labels may name
+    crs: str | None = None  # for a file that states none
+    extent: Bounds | None = None  # if given, `crs` yields to the frame's where that puts the file in here
+
+    def plain(self) -> dict[str, Any]:
+        """As JSON values, once reading the file has settled them: `Hints(**plain)`."""
+        return {"images": self.images, "crs": self.crs}
+
+
+NO_HINTS = Hints()
+
+
+@dataclass(frozen=True)
+class VectorFile:
+    """A file of the user's, with all that a job needs to read it as the plan did."""
+
+    path: Path
+    stamp: str  # size and date
+    hints: Hints

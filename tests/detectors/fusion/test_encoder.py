@@ -2,18 +2,17 @@ import huggingface_hub
 import numpy as np
 import pytest
 import torch
+from crownflow.detectors.fusion.tokens import map_tokens
 
 from crownflow.detectors.fusion import DETECTOR, download
 from crownflow.detectors.fusion.encoder import FEATURES, Encoder, encode, load_encoder
 from crownflow.detectors.fusion.networks import Networks
 from crownflow.detectors.fusion.settings import Fusion
-from crownflow.detectors.fusion.tokens import map_tokens
 from crownflow.detectors.fusion.training import blank_card
-from crownflow.errors import CrownflowError, ModelError
+from crownflow.errors import CrownflowError, ModelError, SurveyWarning
 from crownflow.geometry.grid import Grid
+from crownflow.learning.networks.blocks import save_model
 from crownflow.plan.start import make_plan
-from crownflow.training.networks.weights import save_model
-from crownflow.warning import SurveyWarning
 
 # The last layer of transformers' Dinov2Model for the image below, normalised: four features of two tokens.
 PUBLISHED = [[-0.2225, 0.015, 0.6621, -1.4026], [0.0684, 0.1126, 0.6885, -1.5812]]

@@ -3,21 +3,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import shapely
-
 from crownflow.detectors.fusion.decoding import find_boxes
 from crownflow.detectors.fusion.inference import detect, load_model
 from crownflow.detectors.fusion.loss import targets
+from crownflow.detectors.fusion.tuning import GeneralTrainer
+
 from crownflow.detectors.fusion.pseudo_labels import draw_labels
 from crownflow.detectors.fusion.settings import Fusion
-from crownflow.detectors.fusion.tuning import GeneralTrainer
 from crownflow.evaluation.scoring import evaluate
 from crownflow.evaluation.settings import Evaluation
 from crownflow.geometry.boxes import best_partners
 from crownflow.layers.store import Layers
-from crownflow.training.label_files import read_labels, write_labels
-from crownflow.training.model_card import SHIPPED, weights_path
-from crownflow.training.stages import train_model
-from crownflow.training.training_set import TrainingSet
+from crownflow.learning.label_files import read_labels, write_labels
+from crownflow.learning.model import SHIPPED, weights_path
+from crownflow.learning.stages import TrainingSet, train_model
 
 
 @pytest.fixture(scope="module")

@@ -6,16 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from crownflow.detectors.fusion.network import halved
 from torch import nn
 
 from crownflow.detectors.fusion import inference, int8, tokens
 from crownflow.detectors.fusion.encoder import Encoder, encode, load_encoder
-from crownflow.detectors.fusion.network import halved
 from crownflow.detectors.fusion.settings import Fusion
 from crownflow.geometry.grid import Bounds
-from crownflow.training.model_card import SHIPPED
-from crownflow.training.networks.device import CPU
-from crownflow.training.networks.sharing import share_among_threads
+from crownflow.learning.model import SHIPPED
+from crownflow.learning.networks.device import CPU, share_among_threads
 
 with_int8 = pytest.mark.skipif(
     torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"), reason="this processor stays with float32"

@@ -3,21 +3,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from safetensors.numpy import load_file
-
 from crownflow.detectors.fusion.batches import Example
 from crownflow.detectors.fusion.decoding import find_boxes
 from crownflow.detectors.fusion.inference import detect, load_model
-from crownflow.detectors.fusion.settings import Fusion
 from crownflow.detectors.fusion.tuning import GeneralTrainer
 from crownflow.detectors.fusion.views import View
+from safetensors.numpy import load_file
+
+from crownflow.detectors.fusion.settings import Fusion
+from crownflow.errors import SurveyWarning
 from crownflow.geometry.grid import Bounds
-from crownflow.training.labels import Labels, cut_sample
-from crownflow.training.model_card import SHIPPED, weights_path
-from crownflow.training.networks.muon import orthogonalised
-from crownflow.training.stages import train_model
-from crownflow.training.training_set import TrainingSet
-from crownflow.warning import SurveyWarning
+from crownflow.learning.labels import Labels, cut_sample
+from crownflow.learning.model import SHIPPED, weights_path
+from crownflow.learning.networks.loop import orthogonalised
+from crownflow.learning.stages import TrainingSet, train_model
 
 
 @pytest.fixture(scope="module")

@@ -24,8 +24,7 @@ from crownflow.demo.scene import CRS
 from crownflow.errors import SurveyError
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.survey import header_cache
-from crownflow.survey.lidar.chunks import read_chunks
-from crownflow.survey.lidar.points import read_points
+from crownflow.survey.lidar.points import read_chunks, read_points
 
 FORMS = [
     ("1.1", 0),

@@ -594,7 +594,8 @@ def test_maxima_finds_no_false_trees_along_a_collar(clean, demo_layers, tmp_path
 )
 def test_fusion_finds_no_false_trees_along_a_collar(clean, demo_layers, tmp_path, fill, packing, with_height):
     from crownflow.detectors.fusion.inference import detect, load_model
-    from crownflow.training.model_card import SHIPPED
+
+    from crownflow.learning.model import SHIPPED
 
     model, found = load_model(SHIPPED, 0.2, (0, 0)), {}
     for name, hidden in {"whole": False, "cut": True}.items():

@@ -15,7 +15,7 @@ from crownflow.errors import SurveyError
 from crownflow.survey.discovery import named_in
 from crownflow.survey.frame import Frame
 from crownflow.survey.vectors.annotations import read_annotations
-from crownflow.survey.vectors.sizes import crown_diameters, tree_heights
+from crownflow.survey.vectors.tree_lists import crown_diameters, tree_heights
 
 FRAME = Frame("EPSG:32633")
 XY = np.array([[400_001.125, 5_800_002.5], [400_020.0, 5_800_030.25], [400_040.5, 5_800_001.0]])

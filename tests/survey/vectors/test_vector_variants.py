@@ -17,16 +17,16 @@ from crownflow.evaluation.run import evaluate_files
 from crownflow.evaluation.settings import Evaluation
 from crownflow.evaluation.tables import TreeMap
 from crownflow.geometry.grid import Bounds
-from crownflow.plan.mapped_trees import checked
+from crownflow.learning.label_files import read_labels
 from crownflow.plan.start import make_plan
+from crownflow.plan.user_files import checked
 from crownflow.postprocess.species.labels import read_known_trees
 from crownflow.survey.frame import Frame
 from crownflow.survey.header_cache import stamp
+from crownflow.survey.source import Hints
 from crownflow.survey.vectors.annotations import read_annotations
-from crownflow.survey.vectors.hints import Hints
 from crownflow.survey.vectors.reading import read_features
 from crownflow.survey.vectors.spreadsheets import numbers
-from crownflow.training.label_files import read_labels
 
 NAMES = ["Érable à sucre", "Tilia ‘Greenspire’", "Götterbaum; alt, hohl", "NA"]
 

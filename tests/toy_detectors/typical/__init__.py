@@ -12,11 +12,10 @@ from crownflow.geometry.alignment import Shift
 from crownflow.geometry.grid import Bounds
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
+from crownflow.learning.labels import Labels
+from crownflow.learning.model import Model, read_card, weights_path
+from crownflow.learning.stages import TrainingSet
 from crownflow.settings import Section, setting
-from crownflow.training.labels import Labels
-from crownflow.training.model import Model
-from crownflow.training.model_card import read_card, weights_path
-from crownflow.training.training_set import TrainingSet
 
 
 class Typical(Section):

@@ -4,10 +4,9 @@ from pathlib import Path
 import numpy as np
 from safetensors.numpy import save_file
 
-from crownflow.training.model_card import History, ModelCard, read_card, weights_path
-from crownflow.training.splitting import Split
-from crownflow.training.stages import Stage, Trainer
-from crownflow.training.training_set import TrainingSet
+from crownflow.learning.model import History, ModelCard, read_card, weights_path
+from crownflow.learning.samples import Split
+from crownflow.learning.stages import Stage, Trainer, TrainingSet
 
 
 @dataclass

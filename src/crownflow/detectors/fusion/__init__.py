@@ -8,17 +8,14 @@ from typing import Any
 from crownflow.detectors.base import LearnedDetector, RunInfo
 from crownflow.detectors.fusion.download import download_encoder, encoder_in
 from crownflow.detectors.fusion.settings import CELL, FORMAT, PIXEL, SAMPLE_ZOOM, STRIDE, Fusion, architecture_in
-from crownflow.errors import ModelError
+from crownflow.errors import ModelError, warn
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.grid import Bounds
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.training.labels import Labels
-from crownflow.training.model import Model
-from crownflow.training.model_card import ModelCard, read_card
-from crownflow.training.stages import Trainer
-from crownflow.training.training_set import TrainingSet
-from crownflow.warning import warn
+from crownflow.learning.labels import Labels
+from crownflow.learning.model import Model, ModelCard, read_card
+from crownflow.learning.stages import Trainer, TrainingSet
 
 COARSE, COARSE_PIXEL = 0.35, 0.2  # metres: of a coarse photo, and at which the networks look at it
 BEST_CROWN = 4.0  # metres across the crowns that a zoom of 1 sees best

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft
 
 from crownflow.detectors.fusion.crops import CANOPY_HEIGHT
+from crownflow.geometry.filters import blur
 from crownflow.geometry.grid import Grid
-from crownflow.layers.blurring import blur
 
 AREA, SURROUNDINGS = 32.0, 16.0  # metres: the side of an area, and the margin with which it is judged
 BLUR = 0.8  # metres over which a centre is spread
@@ -74,7 +74,10 @@ def compare(
             continue
         fit = correlations(by_photo[:, *part], by_height[:, *part], both[part], reach) * (distance <= MAX_SHIFT)
         in_place = fit[distance <= LEAN].max()
-        if fit.max() > max(in_place, MIN_AGREEMENT) + CLEAR_GAIN and both[part].sum() * cells.pixel**2 > MIN_SHIFTED_AREA:
+        if (
+            fit.max() > max(in_place, MIN_AGREEMENT) + CLEAR_GAIN
+            and both[part].sum() * cells.pixel**2 > MIN_SHIFTED_AREA
+        ):
             found.shift[:, *here] = offsets.reshape(2, -1)[:, fit.argmax(), None, None]
         else:
             found.disagrees[here] = in_place < MIN_AGREEMENT

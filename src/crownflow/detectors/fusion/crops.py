@@ -12,7 +12,7 @@ from torch.nn import functional
 from crownflow.detectors.fusion.settings import PIXEL, STRIDE
 from crownflow.geometry.boxes import areas
 from crownflow.kernels import kernel
-from crownflow.training.samples import HEIGHT, Sample
+from crownflow.learning.samples import HEIGHT, Sample
 
 # What a crop asks of the maps. DISTANCES are the pixels to the sides of the nearest box, and AWAY is the distance
 # from its centre, where 1 is its rim. Each weight is 0 where nothing is known.
@@ -78,7 +78,9 @@ def _cut(sample: Sample, scale: np.ndarray, shape: tuple[int, int], rng: np.rand
     colours = _resized(part(sample.values[:HEIGHT]), pixels) if photo else torch.empty(0, *pixels)
     # Prediction reads heights as they are stored, or interpolated.
     heights = _resized(part(sample.values[HEIGHT:]), shape, str(rng.choice(["bilinear", "nearest-exact"])))[0]
-    supervised, crowns = (_resized(part(v[None]), shape, "nearest-exact")[0] for v in (sample.supervised, sample.crowns))
+    supervised, crowns = (
+        _resized(part(v[None]), shape, "nearest-exact")[0] for v in (sample.supervised, sample.crowns)
+    )
     whole = (sample.boxes - np.tile(start[::-1], 2)) * np.tile((pixels / span)[::-1], 2)
     boxes = whole.clip(0, pixels[::-1] * 2)
     seen = (areas(boxes) > MIN_SEEN * areas(whole)) & ((boxes[:, 2:] - boxes[:, :2]).min(axis=1) > MIN_SIDE)

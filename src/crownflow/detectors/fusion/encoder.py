@@ -14,9 +14,8 @@ from torch import nn
 from torch.nn import functional
 
 from crownflow.kernels import kernel
-from crownflow.training.networks.device import CPU
-from crownflow.training.networks.feeding import in_batches
-from crownflow.usage import note_device
+from crownflow.learning.networks.device import CPU, in_batches
+from crownflow.processes import note_device
 
 TOKEN = 16  # image pixels along a token's side
 WINDOW = 20  # tokens along a side of the windows within which they see each other

@@ -14,26 +14,23 @@ from scipy.ndimage import distance_transform_edt
 from torch import nn
 from torch.nn import functional
 
-from crownflow.detectors.common.heights import with_heights
 from crownflow.detectors.fusion.crops import Batch
 from crownflow.detectors.fusion.encoder import FEATURES, TOKEN, WINDOW, Encoder, encode, windows
 from crownflow.detectors.fusion.losses import box_loss
 from crownflow.detectors.fusion.networks import SCORE, SIDES, HeightNetwork, doubled, normalised, packed, with_blue
 from crownflow.detectors.fusion.outlines import boxes_at_peaks, canopy_mask, outlined, without_overlaps
 from crownflow.detectors.fusion.settings import Fusion, architecture_in
+from crownflow.detectors.tiles import with_heights
 from crownflow.geometry.boxes import areas
 from crownflow.geometry.grid import Grid
 from crownflow.geometry.tiling import HALO
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.training.model import Model
-from crownflow.training.model_card import ModelCard
-from crownflow.training.networks.blocks import Block, conv, unit
-from crownflow.training.networks.device import pick_device
-from crownflow.training.networks.sharing import share_among_threads
-from crownflow.training.networks.weights import load_weights, stored_names
-from crownflow.training.samples import CHANNELS, heights_on, map_boxes, stack
-from crownflow.training.validation import calibrated
+from crownflow.learning.model import Model, ModelCard
+from crownflow.learning.networks.blocks import Block, conv, load_weights, stored_names, unit
+from crownflow.learning.networks.device import pick_device, share_among_threads
+from crownflow.learning.samples import CHANNELS, heights_on, map_boxes, stack
+from crownflow.learning.validation import calibrated
 
 PROJECTED = 96
 SCALES, SCALE_WEIGHTS = (1, 2, 4), (1.0, 1.0, 0.5)

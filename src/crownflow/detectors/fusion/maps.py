@@ -12,8 +12,7 @@ from crownflow.detectors.fusion.networks import BOX_MAPS, DEAD, MULTIPLE, REDUCE
 from crownflow.detectors.fusion.settings import STRIDE
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.store import Layers
-from crownflow.training.networks.device import pick_device
-from crownflow.training.networks.sharing import share_among_threads
+from crownflow.learning.networks.device import pick_device, share_among_threads
 
 WINDOW_CELLS = WINDOW * TOKEN // STRIDE
 BLOCK, MARGIN = 4 * WINDOW_CELLS, 40  # cells; beyond the margin the networks see next to nothing

@@ -1,8 +1,8 @@
 """The default model's networks. Each draws the same maps, on cells of STRIDE pixels.
 
-    photo   -> encoder (DINOv2, or the compact one) -> head -+
-                                                             +-> gate -> maps
-    heights -> height network -------------------------------+
+photo   -> encoder (DINOv2, or the compact one) -> head -+
+                                                         +-> gate -> maps
+heights -> height network -------------------------------+
 """
 
 from pathlib import Path
@@ -14,8 +14,7 @@ from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from crownflow.detectors.fusion.encoder import FEATURES, TOKEN, Encoder, Window, encode
 from crownflow.detectors.fusion.settings import STRIDE, architecture_in
-from crownflow.training.networks.blocks import Block, conv, unit
-from crownflow.training.networks.weights import load_weights
+from crownflow.learning.networks.blocks import Block, conv, load_weights, unit
 
 # The maps. SCORE is the logit of how well the cell's box would overlap a true crown. SIDES are the logarithms of the
 # pixels to that box's left, top, right and bottom. The last two are logits; heights give neither.

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from crownflow.geometry.boxes import centres, suppress
+from crownflow.geometry.filters import blur
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.geometry.tracing import segment_outlines
 from crownflow.inventory.table import Trees
 from crownflow.kernels import kernel
-from crownflow.layers.blurring import blur
 from crownflow.layers.store import UNKNOWN, Layers
-from crownflow.training.samples import HEIGHT, pixel_boxes
+from crownflow.learning.samples import HEIGHT, pixel_boxes
 
 MAX_IOU, MAX_INSIDE = 0.35, 0.75  # of two boxes that both stay
 TOLERANCE = 0.14  # metres that an outline may stray from its segment

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from scipy.special import expit
 
-from crownflow.detectors.common.heights import with_heights
 from crownflow.detectors.fusion import agreement, maps
 from crownflow.detectors.fusion.agreement import AREA, SURROUNDINGS, Agreement
 from crownflow.detectors.fusion.encoder import Encoder
@@ -17,16 +16,16 @@ from crownflow.detectors.fusion.maps import NOTHING, Photo
 from crownflow.detectors.fusion.networks import BOX_MAPS, CANOPY, DEAD, SCORE, SIDES, Networks, PhotoNetwork, fold_norms
 from crownflow.detectors.fusion.outlines import boxes_at_peaks, canopy_mask, outlined, without_overlaps
 from crownflow.detectors.fusion.settings import PIXEL, STRIDE, Architecture, Fusion
+from crownflow.detectors.tiles import with_heights
+from crownflow.errors import warn
 from crownflow.geometry.boxes import areas as box_areas
 from crownflow.geometry.boxes import centres
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.training.model import Model
-from crownflow.training.networks.device import pick_device
-from crownflow.training.networks.sharing import share_among_threads
-from crownflow.training.samples import HEIGHT, heights_on, map_boxes
-from crownflow.warning import warn
+from crownflow.learning.model import Model
+from crownflow.learning.networks.device import pick_device, share_among_threads
+from crownflow.learning.samples import HEIGHT, heights_on, map_boxes
 
 SMALL, WIDE = 2.6, 6.5  # metres across an area's median crown at a zoom of 1, beyond which it gets a second look
 CLOSER, FARTHER = 1.4, 0.7
@@ -162,7 +161,9 @@ class _Tile:
         found = np.where(both, gated, np.where(has_photo, by_photo[:BOX_MAPS], found))
         # Grey and colour infrared photos do not show death as the network learned it.
         shows_death = self.for_areas(
-            lambda bounds: any(s.pixel <= FINE and "blue" in s.bands and not s.is_grey for s in self.layers.images(bounds))
+            lambda bounds: any(
+                s.pixel <= FINE and "blue" in s.bands and not s.is_grey for s in self.layers.images(bounds)
+            )
         )
         dead = np.where(has_photo & agreement.on_cells(shows_death, self.areas, cells), by_photo[DEAD], np.nan)
         return _decoded(found, dead, cells, self.threshold), photo
@@ -225,7 +226,9 @@ class _Tile:
             is_unclear.flat[index] = len(known) >= MIN_STAND and (known > 0.5).mean() > MOSTLY_DEAD
         for area in np.array(self.areas.blocks(1))[is_unclear.ravel()]:
             warn(CANNOT_TELL, [image.path for image in self.layers.images(area.bounds)])
-        return found._replace(dead=np.where(is_unclear[self.areas.row_col(*centres(found.boxes).T)], np.nan, found.dead))
+        return found._replace(
+            dead=np.where(is_unclear[self.areas.row_col(*centres(found.boxes).T)], np.nan, found.dead)
+        )
 
     def outlines(self, found: Found, photo: Photo | None, pixel: float) -> Trees:
         """A photo that was moved or left out has no say in them."""

@@ -11,8 +11,8 @@ from crownflow.geometry.boxes import best_partners, centres, suppress
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.training.labels import Labels
-from crownflow.training.samples import HEIGHT, pixel_boxes, stack
+from crownflow.learning.labels import Labels
+from crownflow.learning.samples import HEIGHT, pixel_boxes, stack
 
 SAME_TREE_IOU = 0.3
 AGREEMENT_BONUS, HEIGHT_ALONE = 0.4, 0.55

@@ -5,9 +5,9 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from crownflow.detectors.common.settings import Learned
+from crownflow.detectors.base import Learned
+from crownflow.learning.model import read_architecture
 from crownflow.settings import Switch, Text, setting
-from crownflow.training.model_card import read_architecture
 
 FORMAT = 3  # of model/fusion.json; `legacy` reads the earlier ones
 PIXEL = 0.14  # metres, at which the networks first look at a photo
@@ -21,7 +21,12 @@ class Fusion(Learned):
     adapt_steps: int = setting(200, "of that adaptation", ge=1, le=1_000_000)
     scratch_steps: int = setting(600, "of training without shipped weights", ge=1, le=1_000_000)
     zoom: float = setting(
-        1.0, "of the first look: 2 is twice as close; `crown_size` sets it", "training inference", ge=0.3, le=4, young=1.4
+        1.0,
+        "of the first look: 2 is twice as close; `crown_size` sets it",
+        "training inference",
+        ge=0.3,
+        le=4,
+        young=1.4,
     )
     pixel: float | None = setting(
         None, "m; to work at, for a model of format 1 or 2; for a later one, 0.1 is a `zoom` of 2", "", ge=0.1, le=1

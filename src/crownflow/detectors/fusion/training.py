@@ -15,15 +15,12 @@ from crownflow.detectors.fusion.crops import Batch, Crops, Pool
 from crownflow.detectors.fusion.encoder import Encoder
 from crownflow.detectors.fusion.networks import Networks
 from crownflow.detectors.fusion.settings import FORMAT, PIXEL, SAMPLE_ZOOM, Architecture, Fusion
-from crownflow.training.model_card import History, ModelCard, read_card
-from crownflow.training.networks.device import pick_device
-from crownflow.training.networks.feeding import training_batch
-from crownflow.training.networks.loop import Schedule, train
-from crownflow.training.networks.weights import save_model
-from crownflow.training.samples import CHANNELS, HEIGHT, Sample
-from crownflow.training.splitting import Split, count_supervised
-from crownflow.training.stages import PSEUDO, Stage, Trainer
-from crownflow.training.training_set import TrainingSet
+from crownflow.learning.model import History, ModelCard, read_card
+from crownflow.learning.networks.blocks import save_model
+from crownflow.learning.networks.device import pick_device, training_batch
+from crownflow.learning.networks.loop import Schedule, train
+from crownflow.learning.samples import CHANNELS, HEIGHT, Sample, Split, count_supervised
+from crownflow.learning.stages import PSEUDO, Stage, Trainer, TrainingSet
 
 Loss = Callable[[nn.Module, Batch], torch.Tensor]
 THRESHOLD = 0.3
@@ -50,7 +47,13 @@ def loss_for(name: str, networks: Networks, *, taught: bool = False) -> Loss:
     networks.to(pick_device(), memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
     if name == "gate":
         return partial(losses.gate_loss, networks)
-    return losses.height_loss if name == "height" else partial(losses.pupil_loss, networks) if taught else losses.photo_loss
+    return (
+        losses.height_loss
+        if name == "height"
+        else partial(losses.pupil_loss, networks)
+        if taught
+        else losses.photo_loss
+    )
 
 
 def fit(network: nn.Module, loss: Loss, crops: Crops, schedule: Schedule, **options: Any) -> History:
@@ -91,7 +94,9 @@ class FusionTrainer(Trainer):
             zoom = self.settings.zoom * (PIXEL / SAMPLE_ZOOM / sample.pixel if has_photo else 1.12)
             return network, loss_for(name, networks), zoom
         pixel = 2 * SAMPLE_ZOOM * sample.pixel if has_photo else card.pixels_m[0]
-        published = legacy.published_encoder(self.settings.encoder) if name == "head" and self.settings.encoder else None
+        published = (
+            legacy.published_encoder(self.settings.encoder) if name == "head" and self.settings.encoder else None
+        )
         if isinstance(networks, legacy.General) and name == "head":
             del networks.more_heads[:]  # they would outvote the one that learns
         network = getattr(networks, name) if isinstance(networks, legacy.General) else networks

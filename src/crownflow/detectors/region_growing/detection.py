@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from crownflow.detectors.common.crowns import crowns_from_labels, smooth
-from crownflow.detectors.region_growing.settings import RegionGrowing
+from crownflow.detectors.crowns import crowns_from_labels, smooth
+from crownflow.detectors.region_growing import RegionGrowing
 from crownflow.inventory.table import Trees
 from crownflow.kernels import kernel
 from crownflow.layers.store import Layers

@@ -7,21 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from crownflow.detectors.common.heights import with_heights
-from crownflow.detectors.retinanet.architecture import METHOD
-from crownflow.detectors.retinanet.decoding import find_boxes_in_each
-from crownflow.detectors.retinanet.network import CrownNetwork, load_network
-from crownflow.detectors.retinanet.settings import Retinanet
+from crownflow.detectors.retinanet import METHOD, Retinanet
+from crownflow.detectors.retinanet.network import CrownNetwork, find_boxes_in_each, load_network
+from crownflow.detectors.tiles import with_heights
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.boxes import centres, suppress
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.training.model import Model
-from crownflow.training.model_card import read_card
-from crownflow.training.networks.device import CPU, pick_device
-from crownflow.training.networks.feeding import in_batches, read_ahead
-from crownflow.training.samples import map_boxes
+from crownflow.learning.model import Model, read_card
+from crownflow.learning.networks.device import CPU, in_batches, pick_device, read_ahead
+from crownflow.learning.samples import map_boxes
 
 ALIGNMENT = 16  # pixels; windows start on multiples of it, so that two of them see a small crown alike
 RIVALS = 15.0  # metres around a tile, from where a box may suppress one of the tile's own

@@ -1,8 +1,10 @@
-"""torchvision's RetinaNet, with a pyramid and anchors for crowns."""
+"""torchvision's RetinaNet with a pyramid and anchors for crowns, its losses, and the boxes that it gives."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torchvision
 from torch import nn
@@ -11,13 +13,29 @@ from torchvision.models.detection import RetinaNet
 from torchvision.models.detection.anchor_utils import AnchorGenerator
 from torchvision.models.detection.backbone_utils import BackboneWithFPN
 from torchvision.models.detection.image_list import ImageList
+from torchvision.ops import box_iou, clip_boxes_to_image, nms, sigmoid_focal_loss
 from torchvision.ops.feature_pyramid_network import ExtraFPNBlock
 
-from crownflow.detectors.retinanet.architecture import METHOD, Architecture
-from crownflow.training.networks.weights import load_weights
+from crownflow.detectors.retinanet import METHOD, Architecture, Retinanet
+from crownflow.geometry.boxes import centres
+from crownflow.learning.networks.blocks import load_weights
+from crownflow.learning.networks.crops import Crop, Cropper, Pool, Variation, with_blank_edges
+from crownflow.learning.networks.device import predicting_precision
+from crownflow.learning.networks.loop import Loss
+from crownflow.learning.samples import Sample
 
 MEAN, SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # of ImageNet's red, green and blue
 LAST_STAGE = 5  # the level of a ResNet's last stage
+
+BACKGROUND = -1  # of torchvision's matcher; lower values are ignored
+VARIATION = Variation(zoom=1.25, colour=0.5, height=0, drop=0)
+# A ResNet that never saw missing pixels can answer them with huge activations, and so with hundreds of boxes.
+BLANK_EDGE_CHANCE = 0.15
+
+MIN_SCORE = 0.05
+VOTING_IOU = 0.5
+MIN_SIDE = 1.0  # pixels
+_WINNERS_AT_ONCE = 256  # bounds the table of overlaps
 
 
 class Outputs(NamedTuple):
@@ -85,3 +103,84 @@ def load_network(folder: Path) -> CrownNetwork:
     network = CrownNetwork(Architecture.stored_in(folder))
     load_weights(folder, network, METHOD)
     return network.eval()
+
+
+def _of_crop(network: CrownNetwork, outputs: Outputs, index: int, crop: Crop) -> tuple[torch.Tensor, int]:
+    """The summed loss, and how many anchors have a crown."""
+    logits, offsets, anchors = outputs.logits[index], outputs.offsets[index], outputs.anchors
+    boxes, trust = (anchors.new_tensor(values) for values in (crop.boxes, crop.trust))
+    matches = torch.full_like(logits, BACKGROUND, dtype=torch.long)
+    if len(boxes):
+        quality = box_iou(boxes, anchors)
+        # The matcher gives each box its best anchors, which for a box that touches none would be all of them.
+        touched = quality.amax(dim=1) > 0
+        boxes, trust = boxes[touched], trust[touched]
+        matches = network.proposal_matcher(quality[touched]) if len(boxes) else matches
+    cols, rows = ((anchors[:, :2] + anchors[:, 2:]) / 2).long().clamp(0, len(crop.supervised) - 1).T
+    supervised = torch.as_tensor(crop.supervised.copy(), device=anchors.device)[rows, cols]
+    crown = matches >= 0
+    weights = ((matches == BACKGROUND) & supervised).float()
+    weights[crown] = trust[matches[crown], 0]
+    wanted = network.box_coder.encode_single(boxes[matches[crown]], anchors[crown])
+    misfit = (offsets[crown] - wanted).abs().sum(dim=1) * trust[matches[crown], 1]
+    return (sigmoid_focal_loss(logits, crown.float()) * weights).sum() + misfit.sum(), int(crown.sum())
+
+
+def batch_loss(network: CrownNetwork, outputs: Outputs, crops: Sequence[Crop]) -> torch.Tensor:
+    """Divided by the crowns of the whole batch: a small crop often has none."""
+    losses, counts = zip(*(_of_crop(network, outputs, index, crop) for index, crop in enumerate(crops)))
+    return torch.stack(losses).sum() / max(sum(counts), len(crops))
+
+
+def crown_loss(samples: Sequence[Sample], side: int, batch: int) -> Loss:
+    cropper = Cropper([Pool(samples, variation=VARIATION)], side)
+
+    def loss(network: nn.Module, rng: np.random.Generator, device: torch.device) -> torch.Tensor:
+        assert isinstance(network, CrownNetwork)
+        crops = [with_blank_edges(crop, rng, BLANK_EDGE_CHANCE) for crop in cropper.draw(batch, rng)]
+        return batch_loss(network, network(torch.stack([crop.values[:3] for crop in crops]).to(device)), crops)
+
+    return loss
+
+
+def _voted(winners: torch.Tensor, boxes: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+    votes = (box_iou(winners, boxes) > VOTING_IOU) * scores**2
+    return votes @ boxes / votes.sum(dim=1, keepdim=True)
+
+
+def find_boxes(network: CrownNetwork, colours: np.ndarray, settings: Retinanet) -> tuple[np.ndarray, np.ndarray]:
+    """Boxes in the pixels of (3, row, col) colours, and their scores. No box is centred on a missing pixel."""
+    return find_boxes_in_each(network, colours[None], settings)[0]
+
+
+@torch.inference_mode()
+def find_boxes_in_each(
+    network: CrownNetwork, images: np.ndarray, settings: Retinanet
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The same for a batch of images."""
+    device = next(network.parameters()).device
+    with predicting_precision(device):
+        logits, offsets, anchors = network(torch.from_numpy(images).to(device).float())
+    return [_decode(network, *image, anchors, settings) for image in zip(images, logits.sigmoid(), offsets)]
+
+
+def _decode(
+    network: CrownNetwork,
+    colours: np.ndarray,
+    scores: torch.Tensor,
+    offsets: torch.Tensor,
+    anchors: torch.Tensor,
+    settings: Retinanet,
+) -> tuple[np.ndarray, np.ndarray]:
+    likely = scores >= MIN_SCORE
+    boxes = clip_boxes_to_image(network.box_coder.decode_single(offsets[likely], anchors[likely]), colours.shape[1:])
+    whole = (boxes[:, 2:] - boxes[:, :2]).amin(dim=1) >= MIN_SIDE
+    boxes, scores = boxes[whole], scores[likely][whole]
+    kept = nms(boxes, scores, settings.suppression)
+    winners = boxes[kept]
+    if settings.voting and len(kept):
+        winners = torch.cat([_voted(part, boxes, scores) for part in winners.split(_WINNERS_AT_ONCE)])
+    found = winners.cpu().double().numpy()
+    cols, rows = centres(found).astype(int).T
+    seen = ~np.isnan(colours[:, rows, cols]).any(axis=0)
+    return found[seen], scores[kept].cpu().double().numpy()[seen]

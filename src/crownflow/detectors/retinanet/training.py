@@ -8,22 +8,23 @@ import numpy as np
 import torch
 from scipy.special import expit, logit
 
-from crownflow.detectors.retinanet.architecture import METHOD, Architecture
-from crownflow.detectors.retinanet.decoding import MIN_SCORE, find_boxes
-from crownflow.detectors.retinanet.imagenet import find_weights
-from crownflow.detectors.retinanet.loss import crown_loss
-from crownflow.detectors.retinanet.network import CrownNetwork, load_network
-from crownflow.detectors.retinanet.settings import DOWNLOAD, RANDOM, Retinanet
+from crownflow.detectors import silva
+from crownflow.detectors.pseudo_labels import as_labels, moved
+from crownflow.detectors.retinanet import DOWNLOAD, METHOD, RANDOM, Architecture, Retinanet, find_weights
+from crownflow.detectors.retinanet.network import MIN_SCORE, CrownNetwork, crown_loss, find_boxes, load_network
+from crownflow.detectors.silva import Silva
 from crownflow.errors import ModelError
-from crownflow.training.model_card import History, ModelCard, read_card
-from crownflow.training.networks.backbones import imagenet_weights, repository
-from crownflow.training.networks.loop import Schedule, train
-from crownflow.training.networks.weights import save_model
-from crownflow.training.samples import CHANNELS, Sample
-from crownflow.training.splitting import Split, count_supervised, count_trees, split_by_plot
-from crownflow.training.stages import LABELS, PSEUDO, TITLES, Stage, Trainer
-from crownflow.training.training_set import TrainingSet
-from crownflow.training.validation import Predictions, calibrated, match_predictions
+from crownflow.geometry.alignment import Shift
+from crownflow.geometry.grid import Bounds
+from crownflow.layers.store import Layers
+from crownflow.learning.labels import Labels
+from crownflow.learning.model import History, ModelCard, read_card
+from crownflow.learning.networks.backbones import imagenet_weights, repository
+from crownflow.learning.networks.blocks import save_model
+from crownflow.learning.networks.loop import Schedule, train
+from crownflow.learning.samples import CHANNELS, Sample, Split, count_supervised, count_trees, split_by_plot
+from crownflow.learning.stages import LABELS, PSEUDO, TITLES, Stage, Trainer, TrainingSet
+from crownflow.learning.validation import Predictions, calibrated, match_predictions
 
 PASSES = 30  # over the supervised area, within the limits below
 MIN_STEPS, MAX_STEPS = 600, 3000
@@ -137,3 +138,9 @@ class RetinanetTrainer(Trainer):
 
     def save(self, folder: Path, card: ModelCard) -> None:
         save_model(folder, self.network, card)
+
+
+def draw_labels(layers: Layers, window: Bounds, settings: Retinanet, shift: Shift) -> Labels:
+    trees = silva.detect(layers, Silva(crown_factor=settings.crown_factor, crown_floor=settings.crown_floor))
+    # As in the paper, all crowns count alike. Only the masks lower their confidence.
+    return as_labels(moved(replace(trees, score=np.ones(len(trees))), shift), layers, window, shift)

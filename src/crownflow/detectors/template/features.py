@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from crownflow.detectors.template.entropy import entropy
-from crownflow.layers.blurring import blur
-from crownflow.training.samples import CHANNELS
+from crownflow.geometry.filters import blur
+from crownflow.kernels import kernel
+from crownflow.learning.samples import CHANNELS
+
+LEVELS = 32  # of the histograms behind the entropy
 
 Inputs = tuple[str, ...]  # of CHANNELS, in that order
 EDGE_SIGMAS, ENTROPY_REACHES, RING_RADII = (0.4, 0.8, 1.6), (1.0, 2.0, 4.0), (1.5, 3.0, 6.0)  # metres
@@ -19,6 +21,43 @@ _LAB = np.array([[0, 116, 0], [500, -500, 0], [0, 200, -200]], "f4")
 # Chong, Gortler and Zickler 2008: in A log(B xyz), a change of the light only adds a constant.
 _B = np.array([[0.9465, 0.2947, -0.1313], [-0.1179, 0.993, 0.0074], [0.0923, -0.0465, 0.9946]], "f4")
 _A = np.array([[27.074, -22.808, -1.807], [-5.647, -7.722, 12.865], [-4.163, -4.579, -4.576]], "f4")
+
+
+# The entropy in a window around each pixel. Beyond the edge, the edge's values go on.
+# scikit-image's takes 20 times as long, which slows detection by over a quarter (benchmarks/template_libraries.py).
+
+
+@kernel(fastmath={"reassoc"})
+def _entropy(levels: np.ndarray, side: int, terms: np.ndarray) -> np.ndarray:
+    """A histogram for each column slides down, and their sum slides along the row."""
+    height, width = levels.shape[0] - side + 1, levels.shape[1] - side + 1
+    out = np.empty((height, width), np.float32)
+    columns, window = np.zeros((levels.shape[1] + 1, LEVELS), np.uint16), np.zeros(LEVELS, np.uint16)
+    for row in range(levels.shape[0]):
+        for col in range(levels.shape[1]):
+            columns[col, levels[row, col]] += 1
+            if row >= side:
+                columns[col, levels[row - side, col]] -= 1
+        if row < side - 1:
+            continue
+        window[:] = columns[:side].sum(axis=0)
+        for col in range(width):
+            total = np.float32(0)
+            for level in range(LEVELS):
+                total += terms[window[level]]
+            out[row - side + 1, col] = total
+            entering, leaving = columns[col + side], columns[col]
+            for level in range(LEVELS):
+                window[level] += entering[level] - leaving[level]
+    return out
+
+
+def entropy(plane: np.ndarray, reach: int) -> np.ndarray:
+    """Bits, of values from 0 to 1, in squares that reach so many pixels from their centre."""
+    side = 2 * reach + 1
+    share = np.arange(side**2 + 1) / side**2
+    terms = (-share * np.log2(share.clip(1e-12))).astype(np.float32)
+    return _entropy(np.pad((plane * LEVELS).clip(0, LEVELS - 1).astype(np.uint8), reach, "edge"), side, terms)
 
 
 def _mixed(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:

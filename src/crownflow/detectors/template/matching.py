@@ -7,10 +7,10 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.special import expit
 
+from crownflow.detectors.template import Template
 from crownflow.detectors.template.features import colour_bands, filled
-from crownflow.detectors.template.settings import Template
 from crownflow.geometry.boxes import centres, suppress
-from crownflow.training.samples import CHANNELS
+from crownflow.learning.samples import CHANNELS
 
 RADII = np.array([1.0, 1.4, 1.9, 2.6, 3.5, 4.7, 6.3, 8.5])  # metres
 SIDE, REACH = 25, 1.5  # a stored template has so many cells a side, and reaches so many radii from its centre

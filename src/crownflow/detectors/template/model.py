@@ -7,16 +7,14 @@ import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load_file, save
 
-from crownflow.detectors.template.boosting import Stumps
-from crownflow.detectors.template.classifier import GENERAL, Classifier
+from crownflow.detectors.template.classifier import GENERAL, Classifier, Stumps
 from crownflow.detectors.template.features import Inputs
 from crownflow.detectors.template.matching import RADII, SIDE, Templates
 from crownflow.files import atomic
 from crownflow.geometry.alignment import Shift
-from crownflow.training.gist import LENGTH, Scenes
-from crownflow.training.model import Model
-from crownflow.training.model_card import ModelCard, damaged_weights, read_card, weights_path
-from crownflow.training.samples import CHANNELS
+from crownflow.learning.gist import LENGTH, Scenes
+from crownflow.learning.model import Model, ModelCard, damaged_weights, read_card, weights_path
+from crownflow.learning.samples import CHANNELS
 
 METHOD = "template"
 

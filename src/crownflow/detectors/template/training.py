@@ -5,24 +5,28 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+import shapely
+from rasterio.features import shapes as polygonise
 
-from crownflow.detectors.template.boosting import Stumps, boost
-from crownflow.detectors.template.classifier import GENERAL, Classifier, patches, scene_map
+from crownflow.detectors import maxima
+from crownflow.detectors.maxima import Maxima
+from crownflow.detectors.pseudo_labels import moved
+from crownflow.detectors.template import Template
+from crownflow.detectors.template.classifier import GENERAL, Classifier, Stumps, boost, patches, scene_map
 from crownflow.detectors.template.features import Inputs, features, present
 from crownflow.detectors.template.inference import find_crowns, label_pixels
 from crownflow.detectors.template.matching import Templates, channels
 from crownflow.detectors.template.model import METHOD, CrownFinder, load_model, save_model
-from crownflow.detectors.template.settings import Template
 from crownflow.errors import ModelError
-from crownflow.training.gist import Scenes
-from crownflow.training.labels import MIN_CONFIDENCE
-from crownflow.training.model import Model
-from crownflow.training.model_card import History, ModelCard
-from crownflow.training.samples import CHANNELS, Sample
-from crownflow.training.splitting import Split, count_supervised, split_by_plot
-from crownflow.training.stages import LABELS, PSEUDO, Stage, Trainer
-from crownflow.training.training_set import TrainingSet
-from crownflow.training.validation import calibrated, match_predictions
+from crownflow.geometry.alignment import Shift
+from crownflow.geometry.grid import Bounds
+from crownflow.layers.store import Layers
+from crownflow.learning.gist import Scenes
+from crownflow.learning.labels import MIN_CONFIDENCE, Labels
+from crownflow.learning.model import History, Model, ModelCard
+from crownflow.learning.samples import CHANNELS, Sample, Split, count_supervised, split_by_plot
+from crownflow.learning.stages import LABELS, PSEUDO, Stage, Trainer, TrainingSet
+from crownflow.learning.validation import calibrated, match_predictions
 
 STUMPS = 300
 EXAMPLES = 40_000  # pixels that a classifier is boosted on
@@ -180,3 +184,25 @@ class TemplateTrainer(Trainer):
 
     def save(self, folder: Path, card: ModelCard) -> None:
         save_model(folder, self.finder, card)
+
+
+def _area_of(mask: np.ndarray, layers: Layers, shift: Shift) -> shapely.Geometry:
+    found = polygonise(mask.view(np.uint8), mask, transform=layers.grid.transform)
+    area = shapely.union_all([shapely.geometry.shape(outline) for outline, _ in found])
+    return shapely.transform(area, lambda xy: xy + shift)
+
+
+def _polygons(area: shapely.Geometry) -> np.ndarray:
+    parts = shapely.get_parts(area)
+    return parts[shapely.area(parts) > 0.01]
+
+
+def draw_labels(layers: Layers, window: Bounds, settings: Template, shift: Shift) -> Labels:
+    """Canopy outside the crowns has the least confidence that counts: it labels pixels, but shapes no template."""
+    plot, chm = shapely.box(*window), layers["chm"]
+    crowns = moved(maxima.detect(layers, Maxima(envelope=0)), shift).polygons
+    crowns = crowns[shapely.intersects(crowns, plot)]
+    rest = _polygons((_area_of(chm > 0, layers, shift) & plot) - shapely.union_all(crowns))
+    confidence = np.repeat([1, MIN_CONFIDENCE], [len(crowns), len(rest)])
+    doubtful = _polygons(_area_of(np.isnan(chm), layers, shift) & plot)
+    return Labels(np.concatenate([crowns, rest]), confidence, np.array([plot]), doubtful)

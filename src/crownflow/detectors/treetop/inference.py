@@ -5,24 +5,53 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy import ndimage
+from torch import nn
+from torch.nn import functional
 
-from crownflow.detectors.common.canopy import CANOPY_EDGE, canopy_surface
-from crownflow.detectors.common.crowns import crowns_from_labels, standing_apart, watershed
-from crownflow.detectors.common.settings import Crowns
-from crownflow.detectors.treetop.decoding import probabilities, region_tops
+from crownflow.detectors.base import Crowns
+from crownflow.detectors.crowns import CANOPY_EDGE, canopy_surface, crowns_from_labels, standing_apart, watershed
+from crownflow.detectors.treetop import Treetop
 from crownflow.detectors.treetop.network import STRIDE, load_network
-from crownflow.detectors.treetop.settings import Treetop
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.grid import Grid
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
-from crownflow.training.model import Model
-from crownflow.training.networks.device import pick_device
-from crownflow.training.networks.feeding import read_ahead
-from crownflow.training.samples import stack
+from crownflow.learning.model import Model
+from crownflow.learning.networks.device import pick_device, read_ahead
+from crownflow.learning.samples import stack
 
 BLOCK, MARGIN = 1280, 72  # pixels; the networks see no farther than the margin
 CROWNS = Crowns()
+
+
+@torch.no_grad()
+def logits_of(network: nn.Module, values: np.ndarray) -> torch.Tensor:
+    """(1, class, row, col) for a (channel, row, col) stack of any size."""
+    rows, cols = values.shape[1:]
+    batch = torch.from_numpy(values).to(next(network.parameters()).device, torch.float32)[None]
+    padded = functional.pad(batch, (0, -cols % STRIDE, 0, -rows % STRIDE), value=np.nan)
+    return network(padded)[..., :rows, :cols].cpu()
+
+
+def probabilities(network: nn.Module, values: np.ndarray) -> np.ndarray:
+    logits = logits_of(network, values)[0]
+    return torch.sigmoid(logits[1] - logits[0]).numpy()
+
+
+def region_tops(probability: np.ndarray, height: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """(top, 2) row and column of the highest pixel of each treetop region, and that region's highest probability.
+
+    Tops come highest first. Of equal pixels, the first in reading order wins.
+    """
+    regions, count = ndimage.label((probability > threshold) & ~np.isnan(height))
+    rows, cols = np.nonzero(regions)
+    region, scores = regions[rows, cols], np.zeros(count + 1)
+    np.maximum.at(scores, region, probability[rows, cols].astype(float))
+    order = np.argsort(-height[rows, cols], kind="stable")
+    _, first_of_each = np.unique(region[order], return_index=True)
+    best = order[np.sort(first_of_each)]
+    return np.column_stack([rows[best], cols[best]]), scores[region[best]]
 
 
 def load_model(folder: Path, pixel: float, shift: Shift) -> Model:

@@ -9,10 +9,9 @@ from torch import nn
 from torch.nn import functional
 
 from crownflow.errors import ModelError
-from crownflow.training.model_card import ModelCard, read_architecture, read_card
-from crownflow.training.networks.backbones import imagenet_weights
-from crownflow.training.networks.blocks import Block, unit
-from crownflow.training.networks.weights import load_weights
+from crownflow.learning.model import ModelCard, read_architecture, read_card
+from crownflow.learning.networks.backbones import imagenet_weights
+from crownflow.learning.networks.blocks import Block, load_weights, unit
 
 METHOD = "treetop"
 STRIDE = 8  # pixels in a cell of the coarsest features; each side is a multiple of it

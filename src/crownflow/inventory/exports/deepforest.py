@@ -8,7 +8,7 @@ from typing import TextIO
 import numpy as np
 import shapely
 
-from crownflow.inventory.exports.spreadsheet import cell
+from crownflow.inventory.exports.spreadsheets import cell
 from crownflow.inventory.exports.stream import Inventory
 from crownflow.survey.frame import Frame
 from crownflow.survey.vectors.image_labels import Image

@@ -11,7 +11,7 @@ import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from crownflow.files import draft_of
-from crownflow.inventory.exports.spreadsheet import cell
+from crownflow.inventory.exports.spreadsheets import cell
 from crownflow.inventory.exports.stream import FormatLimitError, Inventory
 
 SHORT_NAMES = {

@@ -6,8 +6,7 @@ import numpy as np
 
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.grid import Bounds, Grid
-from crownflow.inventory.canopy import canopy_of
-from crownflow.inventory.nearby import NearbyTrees
+from crownflow.inventory.nearby import NearbyTrees, canopy_of
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import UNKNOWN, Layers
 from crownflow.postprocess.change.flight_files import FlightFiles

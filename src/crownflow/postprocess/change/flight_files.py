@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from crownflow.geometry.grid import Bounds
-from crownflow.layers.batch import Batch
+from crownflow.layers.store import Batch
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crownflow.errors import warn
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.matching import mutually_nearest
 from crownflow.inventory.table import Trees
-from crownflow.postprocess.change.verdicts import REASONS, Verdict
-from crownflow.warning import warn
+from crownflow.postprocess.change.judging import REASONS, Verdict
 
 STATUSES = ("kept", "lost", "new", "unsure")
 PAIR_LIMITS = (2.0, 6.0)  # metres; between them, two tops are one tree's within the larger crown's radius

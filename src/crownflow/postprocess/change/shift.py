@@ -11,9 +11,9 @@ from scipy import fft, ndimage
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.layers.store import UNKNOWN
-from crownflow.postprocess.change.by_image import canopy_looks, planes_of
 from crownflow.postprocess.change.flight import Flight, View
 from crownflow.postprocess.change.flight_files import FlightFiles
+from crownflow.postprocess.change.judging import canopy_looks, planes_of
 
 WINDOW, MAX_WINDOWS = 160, 6  # cells a side, and how many a tile gives
 DETAIL, TREND = 0.5, 12.0  # metres; only what lies between these scales is compared

@@ -1,26 +1,67 @@
-"""The status of each row of a register: by the canopy at its stem, and then by whether a crown is its own."""
+"""The status of each row of a register, register.gpkg, and what it should warn of."""
 
+import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
+from scipy.special import pdtrc
 
+from crownflow.errors import warn
+from crownflow.files import PathLike
 from crownflow.geometry.alignment import MIN_SHIFT, Shift
+from crownflow.geometry.grid import around, disc
 from crownflow.geometry.matching import closest_first, pairs_within
-from crownflow.geometry.sampling import around, disc
-from crownflow.inventory.canopy import canopy_of
-from crownflow.inventory.nearby import NearbyTrees
+from crownflow.inventory.geopackage import free_names, write_points
+from crownflow.inventory.nearby import NearbyTrees, canopy_of
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import UNKNOWN, Layers
-from crownflow.postprocess.register.settings import RegisterCheck
-from crownflow.postprocess.register.shift import register_shift
+from crownflow.postprocess.register.reading import Register
+from crownflow.postprocess.settings import RegisterCheck
+from crownflow.survey.frame import Frame
+
+MAX_STEMS = 20_000
+STEP, SCATTER = 0.5, 1.5  # metres: between the shifts that are tried, and of a top about its stem
+MIN_VOTES = 6
+MAX_CHANCE = 3e-6  # of so many votes for one shift by chance; some hundreds of shifts are tried
+MAX_RIVAL = 0.8  # share of the best shift's excess; in an orchard, a shift by one tree fits nearly as well
 
 STATUSES = ("found", "hidden", "not_seen", "outside")
 MAX_TOP_DISTANCE = 8.0  # metres from a stem to its own top, however wide the crown
 MIN_CROWN_AREA, CROWN_MARGIN = 2.5, 2.0  # m² within reach and this many more metres; less is a lamp post or a wire
 MIN_SURVEYED = 0.5  # share of the ground at a stem that must have data, to say that nothing stands there
+
+MANY_ROWS = 50  # among so many in the survey, a true register shows its shift
+MAX_NOT_SEEN = 0.4
+LARGE_SHIFT = 2.0  # metres
+
+
+def register_shift(stems: np.ndarray, tops: np.ndarray, max_shift: float) -> Shift | None:
+    """Metres east and north from (point, 2) stems to tops, or None where no shift stands out.
+
+    Every pair within reach votes for its offset. True pairs agree, and the others scatter.
+    """
+    stems = stems[:: max(1, -(-len(stems) // MAX_STEMS))]
+    if not len(stems) or not len(tops):
+        return None
+    reach = max(max_shift, 4 * SCATTER)  # some wrong shifts must be tried, to know what chance gives
+    pairs = pairs_within(tops, stems, reach + SCATTER)
+    if len(offsets := tops[pairs.found] - stems[pairs.reference]) < MIN_VOTES:
+        return None
+    steps = np.arange(-int(reach / STEP), int(reach / STEP) + 1) * STEP
+    tried = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    tried = tried[np.hypot(*tried.T) <= reach]
+    votes = KDTree(offsets).query_ball_point(tried, SCATTER, return_length=True)
+    best, chance = tried[votes.argmax()], votes.mean()
+    excess, rival = votes.max() - chance, votes[np.hypot(*(tried - best).T) > 3 * SCATTER].max() - chance
+    if pdtrc(votes.max() - 1, chance) > MAX_CHANCE or rival > MAX_RIVAL * excess:
+        return None
+    for _ in range(10):
+        best = np.median(offsets[np.hypot(*(offsets - best).T) <= 1.5 * SCATTER], axis=0)
+    return (round(float(best[0]), 2), round(float(best[1]), 2)) if np.hypot(*best) <= max_shift else None
 
 
 @dataclass(frozen=True)
@@ -90,3 +131,43 @@ def summary(checked: Checked, trees: int) -> dict[str, Any]:
         "measured_shift_m": checked.measured_shift,
         "applied_shift_m": checked.applied_shift,
     }
+
+
+def write_register(path: PathLike, register: Register, checked: Checked, about: dict[str, Any], frame: Frame) -> None:
+    """Each row stays where the register has it."""
+    added = {
+        "tree_id": pd.arrays.IntegerArray(checked.tree_id, checked.tree_id < 0),
+        "status": checked.status.astype(object),
+        "top_distance_m": checked.distance.round(2),
+        "canopy_height_m": checked.canopy_height.round(2),
+    }
+    own = register.columns.set_axis(free_names(register.columns.columns, added), axis=1)
+    shifts = {key: json.dumps(about[key]) for key in ("measured_shift_m", "applied_shift_m")}
+    write_points(path, "register", own.assign(**added), register.xy, frame, shifts)
+
+
+def rows_of(register: Register, checked: Checked) -> dict[str, np.ndarray]:
+    """What later steps need of the rows that have a position."""
+    columns = {"x": register.xy[:, 0], "y": register.xy[:, 1], "dbh": register.dbh, "species": register.species}
+    columns |= {"status": checked.status, "tree_id": checked.tree_id, "distance": checked.distance}
+    order = np.argsort(checked.tree_id, kind="stable")  # so that they can be joined to the trees
+    return {name: values[order[~np.isnan(register.xy[order, 0])]] for name, values in columns.items()}
+
+
+def warn_of_misfit(about: dict[str, Any], path: PathLike, max_shift: float) -> None:
+    counts, (east, north) = about["counts"], about["applied_shift_m"]
+    inside = about["rows"] - counts["outside"]
+    if np.hypot(east, north) >= LARGE_SHIFT:
+        warn(f"Its rows fit the survey once moved {east:+.1f} m east and {north:+.1f} m north. Check its CRS.", [path])
+    if max_shift and about["measured_shift_m"] is None and inside >= MANY_ROWS:
+        warn(
+            f"No shift of up to {max_shift:g} m lines its rows up with the trees, so they are judged where they are. "
+            "In a closed forest that is normal. Elsewhere, check its CRS or raise `register_check.max_shift`.",
+            [path],
+        )
+    if inside >= MANY_ROWS and counts["not_seen"] > MAX_NOT_SEEN * inside:
+        warn(
+            f"{counts['not_seen'] / inside:.0%} of its rows in the survey have no canopy. Check its CRS, and whether "
+            "the survey is leaf-off or older than those trees.",
+            [path],
+        )

@@ -11,9 +11,9 @@ import shapely
 
 from crownflow.errors import SurveyError
 from crownflow.survey.frame import Frame
+from crownflow.survey.source import Hints
 from crownflow.survey.vectors.annotations import FileLayers, centres, is_list, place_annotations, read_layers
 from crownflow.survey.vectors.formats import gdal_name, is_parquet
-from crownflow.survey.vectors.hints import Hints
 from crownflow.survey.vectors.reading import pick_layer, read_table
 from crownflow.survey.vectors.spreadsheets import is_unknown, numbers
 from crownflow.survey.vectors.tree_lists import read_tree_list

@@ -9,10 +9,10 @@ from crownflow.detectors.maxima import Maxima
 from crownflow.files import PathLike, read_arrays, write_arrays
 from crownflow.inventory.table import Trees
 from crownflow.layers import roofs
-from crownflow.layers.point_blocks import BUILDING_CLASS
+from crownflow.layers.point_grids import BUILDING_CLASS
 from crownflow.layers.store import Layers
 from crownflow.postprocess.roof_filter.patches import MIN_HEIGHT, SIDE, cut_patches
-from crownflow.postprocess.roof_filter.suspects import lacks_roofs
+from crownflow.postprocess.roof_filter.prediction import lacks_roofs
 
 UNSURE, ROOF, TREE, OPEN, ROAD = range(5)  # OPEN: no roof is known there, but no map reaches there either
 EAVES = 1.5  # metres around a roof in which nothing is labelled

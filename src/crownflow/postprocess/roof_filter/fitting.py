@@ -9,13 +9,13 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from crownflow.learning.model import SHIPPED, read_card
+from crownflow.learning.networks.blocks import save_model
+from crownflow.learning.networks.loop import Loss, Schedule, train
 from crownflow.postprocess.roof_filter.examples import MIN_EXAMPLES, OPEN, ROAD, ROOF, TREE, Examples
 from crownflow.postprocess.roof_filter.network import Network, load_network, tree_probability
 from crownflow.postprocess.roof_filter.patches import METHOD
-from crownflow.postprocess.roof_filter.settings import CnnFilter
-from crownflow.training.model_card import SHIPPED, read_card
-from crownflow.training.networks.loop import Loss, Schedule, train
-from crownflow.training.networks.weights import save_model
+from crownflow.postprocess.settings import CnnFilter
 
 BATCH = 64
 SMOOTHING = 0.02  # some labels are wrong

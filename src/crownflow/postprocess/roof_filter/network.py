@@ -8,11 +8,10 @@ from torch import nn
 from torch.nn import functional
 
 from crownflow.errors import ModelError
+from crownflow.learning.model import ModelCard, read_card
+from crownflow.learning.networks.blocks import load_weights
+from crownflow.learning.networks.device import in_batches, pick_device
 from crownflow.postprocess.roof_filter.patches import METHOD, PIXEL, REACH
-from crownflow.training.model_card import ModelCard, read_card
-from crownflow.training.networks.device import pick_device
-from crownflow.training.networks.feeding import in_batches
-from crownflow.training.networks.weights import load_weights
 
 CHANNELS = ("height", "relief", "roughness", "split", "returns")
 CHUNK = 256  # patches at a time

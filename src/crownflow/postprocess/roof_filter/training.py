@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from crownflow.files import atomic
+from crownflow.learning.model import SHIPPED
 from crownflow.postprocess.roof_filter.examples import MIN_EXAMPLES, ROAD, ROOF, Examples
 from crownflow.postprocess.roof_filter.patches import METHOD
-from crownflow.postprocess.roof_filter.settings import CnnFilter
-from crownflow.training.model_card import SHIPPED
+from crownflow.postprocess.settings import CnnFilter
 
 
 def train_filter(examples: Examples, settings: CnnFilter, folder: Path, **training: Any) -> None:

@@ -8,9 +8,8 @@ import shapely
 from crownflow.errors import SurveyError
 from crownflow.files import PathLike
 from crownflow.survey.frame import Frame
-from crownflow.survey.source import Source
+from crownflow.survey.source import NO_HINTS, Hints, Source
 from crownflow.survey.vectors.annotations import centres, read_annotations
-from crownflow.survey.vectors.hints import NO_HINTS, Hints
 
 BLOCK = 100.0  # metres; without plots, trees in such a square are held out together
 

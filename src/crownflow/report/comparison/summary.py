@@ -1,24 +1,88 @@
 """Putting a comparison together: the figures of compare.json, and the drawings for the page."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
 from crownflow import __version__
+from crownflow.errors import INFLATED
+from crownflow.files import PathLike, write_text
 from crownflow.geometry.grid import Bounds
+from crownflow.geometry.matching import mutually_nearest
 from crownflow.geometry.tiling import HALO, Tile
 from crownflow.inventory.table import Trees
 from crownflow.layers.store import Layers
+from crownflow.processes import usage_by_stage
 from crownflow.report.comparison import patches
-from crownflow.report.comparison.agreement import Tops, agreement
-from crownflow.report.comparison.timing import cost
+from crownflow.report.templates import ASSETS, inlined, template
 from crownflow.survey.frame import Frame
 from crownflow.survey.vectors.annotations import Annotations
 
 FORMAT_VERSION = 1
+
+HERE = Path(__file__).parent
+
+
+@dataclass(frozen=True)
+class Tops:
+    """The little that is kept of every tree."""
+
+    xy: np.ndarray
+    radius: np.ndarray
+    height: np.ndarray
+
+    @classmethod
+    def read(cls, files: Iterable[PathLike]) -> "Tops":
+        columns = np.vstack([np.column_stack([t.x, t.y, t.diameter / 2, t.height]) for t in map(Trees.load, files)])
+        return cls(columns[:, :2], columns[:, 2], columns[:, 3])
+
+    def __len__(self) -> int:
+        return len(self.xy)
+
+
+def partners(first: Tops, second: Tops) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of tops that are each other's nearest, within the mean of their crown radii."""
+    pairs = mutually_nearest(first.xy, second.xy)
+    pairs = pairs[pairs.misfit <= (first.radius[pairs.found] + second.radius[pairs.reference]) / 2]
+    return pairs.found, pairs.reference
+
+
+def agreement(tops: dict[str, Tops]) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
+    """A row for each pair of detectors, and for each tree the number of other detectors that lack it."""
+    pairs, lacking = [], {name: np.full(len(found), len(tops) - 1) for name, found in tops.items()}
+    for first, second in combinations(tops, 2):
+        ours, theirs = partners(tops[first], tops[second])
+        lacking[first][ours] -= 1
+        lacking[second][theirs] -= 1
+        total = len(tops[first]) + len(tops[second])
+        share = round(2 * len(ours) / total, 3) if total else None
+        pairs.append({"detectors": [first, second], "shared": len(ours), "agreement": share})
+    return pairs, lacking
+
+
+def cost(logs: Iterable[str]) -> dict[str, Any] | None:
+    """The sum over these logs alone, since a folder may keep those of another tiling. None if any is missing."""
+    folders = defaultdict(set)
+    for log in map(Path, logs):
+        folders[log.parent].add(log.name.removesuffix(".log"))
+    jobs = []
+    for folder, names in folders.items():
+        found = usage_by_stage(folder)
+        if not names <= found.keys():
+            return None
+        jobs += [found[name] for name in names]
+    return {
+        "jobs": len(jobs),
+        "seconds": round(sum(job.seconds for job in jobs), 2),
+        "cpu_seconds": round(sum(job.cpu_seconds for job in jobs), 2),
+        "peak_mb": max((job.megabytes for job in jobs), default=0),
+    }
 
 
 @dataclass(frozen=True)
@@ -118,3 +182,10 @@ def compare(
         for index, (tile, bounds) in enumerate(chosen)
     ]
     return summary, drawings
+
+
+def write_page(summary: dict[str, Any], drawings: list[dict[str, Any]], survey_name: str, path: PathLike) -> None:
+    styles = [inlined(ASSETS / "page.css"), inlined(HERE / "compare.css")]
+    inflated = [warning for warning in summary["warnings"] if INFLATED in warning]
+    page = template(HERE / "compare.html.j2")
+    write_text(path, page.render(**summary, drawings=drawings, name=survey_name, styles=styles, inflated=inflated))

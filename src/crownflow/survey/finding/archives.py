@@ -7,11 +7,10 @@ import zlib
 from pathlib import Path, PurePosixPath
 
 from crownflow.errors import SurveyError
-from crownflow.survey.finding.listing import files_under
-from crownflow.survey.finding.workspace import Workspace
+from crownflow.survey.finding.listing import Workspace, files_under
 from crownflow.survey.limits import MAX_ARCHIVE_DEPTH, check_archive
 from crownflow.survey.rasters.companions import side_file
-from crownflow.survey.suffixes import ARCHIVE_SUFFIXES, ends, visible
+from crownflow.survey.source import ARCHIVE_SUFFIXES, ends, visible
 
 BLOCK = 16 << 20
 # RuntimeError is for a password, and its subclass NotImplementedError for a method such as Deflate64.

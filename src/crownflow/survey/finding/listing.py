@@ -1,12 +1,22 @@
-"""The files under a folder or a glob."""
+"""The files under a folder, what became of each, and where their unpacked or converted copies go."""
 
 import glob
+import hashlib
 import os
-from collections.abc import Callable, Iterable
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
+from crownflow.code_version import code_version
 from crownflow.errors import SurveyError
-from crownflow.survey.suffixes import ends, suffixes_of, visible
+from crownflow.files import atomic_folder, remove
+from crownflow.survey.header_cache import stamp
+from crownflow.survey.source import ends, suffixes_of, visible
+
+UNUSED = "Not used: "
 
 
 def _unreadable(error: OSError) -> None:
@@ -62,3 +72,75 @@ def named_in(folder: Path, kind: str) -> list[Path]:
         or (entry.name.lower().startswith(f"{kind}.") and ends(entry, suffixes_of(kind)))
     ]
     return _expand(entries, kind)
+
+
+@dataclass(frozen=True)
+class Decision:
+    path: Path
+    text: str
+    doubtful: bool = False  # a guess, or data that may be missed: the user gets a warning, and otherwise a note
+
+    @property
+    def name(self) -> str:
+        return f"{self.path.parent.name}/{self.path.name}".encode(errors="replace").decode()
+
+
+def unused(path: Path, reason: str, *, doubtful: bool = False) -> Decision:
+    return Decision(path, UNUSED + reason, doubtful)
+
+
+def last_words(decisions: list[Decision]) -> list[Decision]:
+    """Of a file that was left out in the end, it no longer matters what it was taken for."""
+    left = {decision.path for decision in decisions if decision.text.startswith(UNUSED)}
+    return [decision for decision in decisions if decision.path not in left or decision.text.startswith(UNUSED)]
+
+
+def in_lines(decisions: Iterable[Decision], most_names: int = 3) -> list[str]:
+    """One line for each decision, however many files it concerns."""
+    names = defaultdict(list)
+    for decision in sorted(decisions, key=lambda decision: decision.path):
+        names[decision.text].append(decision.name)
+    lines = []
+    for text, files in names.items():
+        more = f" and {len(files) - most_names:,} more" if files[most_names:] else ""
+        lines.append(f"{', '.join(files[:most_names])}{more}: {text}")
+    return lines
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]
+
+
+@cache
+def _temporary() -> tempfile.TemporaryDirectory[str]:
+    """Removed when the process ends."""
+    return tempfile.TemporaryDirectory(prefix="crownflow-")
+
+
+@dataclass(frozen=True)
+class Workspace:
+    folder: Path | None  # None: a temporary one
+
+    def made_from(self, originals: Sequence[Path], make: Callable[[Path], object], *recipe: object) -> Path:
+        """The folder that `make` fills, once for each version of the originals and of `recipe`.
+
+        It has the name of the originals' folder, so that messages and globs such as */chm/* still fit.
+        """
+        home = (self.folder or Path(_temporary().name)) / _digest(make.__qualname__, *map(str, originals))
+        version = home / _digest(*map(stamp, originals), *recipe)
+        name = originals[0].parent.name or "survey"
+        if not (version / name).is_dir():
+            try:
+                remove(home)
+                with atomic_folder(version / name) as draft:
+                    make(draft)
+            except OSError as error:
+                raise SurveyError(
+                    f"{originals[0]}: cannot make its working copy in {home.parent} ({error.strerror or error}). "
+                    "Check that the file is readable and that the disk has room."
+                ) from error
+        return version / name
+
+    def converted(self, originals: Sequence[Path], make: Callable[[Path], object], *recipe: object) -> list[Path]:
+        """The files that `make` writes, which an upgrade makes anew. It may write none, and is then not asked again."""
+        return sorted(self.made_from(originals, make, code_version(make.__module__), *recipe).iterdir())

@@ -12,17 +12,17 @@ import shapely
 
 from crownflow.survey.finding import names
 from crownflow.survey.finding.archives import members_of
-from crownflow.survey.finding.decisions import Decision, unused
-from crownflow.survey.finding.glance import Glance, glance_at
-from crownflow.survey.finding.heights import REASONS, ROUGH, guess_heights
 from crownflow.survey.finding.layers import DERIVED, TWIN, Found
+from crownflow.survey.finding.listing import Decision, unused
+from crownflow.survey.finding.loose_rasters import REASONS, ROUGH, Glance, glance_at, guess_heights
 from crownflow.survey.finding.text_heights import as_raster, holds_heights, is_ascii_grid
 from crownflow.survey.rasters.companions import without_vrt_members
-from crownflow.survey.source import HEIGHT_RASTERS, KINDS, VECTORS
-from crownflow.survey.suffixes import (
+from crownflow.survey.source import (
     ARCHIVE_SUFFIXES,
     FOREIGN,
     FOREIGN_CLOUDS,
+    HEIGHT_RASTERS,
+    KINDS,
     OSM_SUFFIXES,
     POINT_SUFFIXES,
     RASTER_SUFFIXES,
@@ -30,6 +30,7 @@ from crownflow.survey.suffixes import (
     TABLE_SUFFIXES,
     TEXT_SUFFIXES,
     VECTOR_SUFFIXES,
+    VECTORS,
     bare_name,
     ends,
     suffixes_of,

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from crownflow.errors import SurveyError
-from crownflow.survey.finding.workspace import Workspace
+from crownflow.files import encoding_of
+from crownflow.survey.finding.listing import Workspace
 from crownflow.survey.limits import MAX_TEXT_BYTES, MAX_TEXT_CELLS, check_count
 from crownflow.survey.rasters.companions import side_file
-from crownflow.text import encoding_of
 
 HEAD_BYTES, CHUNK_ROWS = 16_384, 1_000_000
 MIN_FILL, COARSE_STEP = 0.05, 0.2  # points that fill less of a grid with finer steps are a cloud with rounded numbers

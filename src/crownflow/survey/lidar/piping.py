@@ -10,9 +10,8 @@ import numpy as np
 from crownflow.errors import ConfigError, SurveyError
 from crownflow.files import PathLike, atomic_folder, read_json, write_json
 from crownflow.survey.frame import Frame
-from crownflow.survey.lidar.chunks import damaged_lidar, read_chunks
 from crownflow.survey.lidar.layout import read_layout
-from crownflow.survey.lidar.points import BOUNDS_TOLERANCE
+from crownflow.survey.lidar.points import BOUNDS_TOLERANCE, damaged_lidar, read_chunks
 from crownflow.survey.source import Source
 
 COUNTS = "counts.json"  # of the points that are left of each file; null for a damaged one

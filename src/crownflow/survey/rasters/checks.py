@@ -1,7 +1,15 @@
-"""Whether the values of a height raster can be what its folder and its unit say."""
+"""Settling the bands and scale of a survey's images, and whether its height rasters can be what they claim."""
+
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
 
 from crownflow.errors import SurveyError
-from crownflow.survey.source import HEIGHT_RASTERS, Header, Source
+from crownflow.survey.finding.listing import Decision, unused
+from crownflow.survey.finding.names import is_derived
+from crownflow.survey.rasters.bands import cube_bands, image_bands, measured_bands, white_level
+from crownflow.survey.settings import SurveySettings
+from crownflow.survey.source import HEIGHT_RASTERS, Header, Notes, Source
 
 # Metres, of the height that a tenth of the sampled values exceed.
 IMPOSSIBLE = {"chm": 110.0, "dsm": 9000.0, "dtm": 9000.0}
@@ -10,6 +18,9 @@ _REMEDY = (
     "If its values are centimetres or feet, set `z_unit`, such as z_unit=cm. "
     "If such a value marks missing data, declare it with `gdal_edit -a_nodata`."
 )
+
+COARSEST_PIXEL = 2.0  # metres
+Images = list[tuple[Source, Header]]
 
 
 def check_heights(source: Source, header: Header) -> str | None:
@@ -25,3 +36,49 @@ def check_heights(source: Source, header: Header) -> str | None:
     if source.kind == "chm" and 0 < metres < USUAL_CANOPY[0]:
         return f"Nearly all of the canopy is under {USUAL_CANOPY[0]:g} m tall. Check the file's scale and unit."
     return None
+
+
+def _too_coarse(pixel: float) -> str:
+    return f"its pixels are {pixel:.3g} m wide, and single trees cannot be seen in pixels of over {COARSEST_PIXEL:g} m."
+
+
+def usable_images(images: Images, decisions: list[Decision], *, has_heights: bool) -> Images:
+    """Refuses a survey that is left with nothing to find trees in."""
+    reasons = {}
+    for source, header in images:
+        if source.kind == "imagery" and round(source.pixel, 2) > COARSEST_PIXEL:
+            reasons[source.path] = _too_coarse(source.pixel), True
+        elif source.kind == "imagery" and len(measured_bands(header)) == 1 and is_derived(Path(source.path)):
+            reasons[source.path] = "it has one band, and its name says that it is an index, a shading or a mask.", False
+    kept = [(source, header) for source, header in images if source.path not in reasons]
+    if not has_heights and not any(source.kind == "imagery" for source, _ in kept):
+        path, (reason, _) = next(iter(reasons.items()))
+        raise SurveyError(f"{path}: {reason} Use aerial photos with pixels of 0.6 m or less, or add heights.")
+    decisions += [unused(Path(path), reason, doubtful=doubtful) for path, (reason, doubtful) in reasons.items()]
+    return kept
+
+
+def settle_images(images: Images, config: SurveySettings, notes: Notes) -> list[Source]:
+    brightest: dict[tuple[str, str], float] = defaultdict(float)
+    for source, header in images:
+        brightest[source.kind, header.dtype] = max(brightest[source.kind, header.dtype], header.brightest)
+    alike: dict[tuple[str, str, float], Images] = defaultdict(list)
+    for source, header in images:
+        path = Path(source.path)
+        if source.kind == "imagery":
+            bands, note = image_bands(path, header, config.bands)
+        else:
+            bands, note = cube_bands(path, header, config.wavelengths)
+        white, scale_note = white_level(header, brightest[source.kind, header.dtype])
+        notes.add(path, note, scale_note if bands else None)
+        alike[source.kind, header.dtype, white].append((replace(source, bands=bands, white=white), header))
+    settled = []
+    for group in alike.values():
+        shown = bands.exposure_of(group) if config.brighten else None
+        for source, _ in group:
+            notes.add(Path(source.path), bands.NOTE if shown and source.bands else None)
+            settled.append(replace(source, exposure=shown))
+    photos = [source for source in settled if source.kind == "imagery"]
+    if photos and not any("red" in source.bands for source in photos):
+        raise SurveyError(f"{photos[0].path}: it is one infrared band. Add the red and the green one, or an RGB image.")
+    return settled

@@ -13,8 +13,7 @@ from rasterio.windows import Window
 from crownflow.geometry.grid import Bounds, Grid, regrid
 from crownflow.survey.frame import Frame
 from crownflow.survey.holes import skipping_damage
-from crownflow.survey.rasters.header import open_raster
-from crownflow.survey.rasters.sample import HIGHEST_GROUND, LOWEST_GROUND, heights_of
+from crownflow.survey.rasters.header import HIGHEST_GROUND, LOWEST_GROUND, heights_of, open_raster
 from crownflow.survey.source import COLOURS, Source
 
 READ_SIDE = 2048  # source pixels read at once, which bounds memory for drone imagery
@@ -62,7 +61,7 @@ def resample(values: np.ndarray, transform: Affine, crs: str, grid: Grid, frame:
     if crs == frame.crs and (sliced := _aligned(values, transform, target, grid.shape)) is not None:
         return sliced
     if crs == frame.crs and not finer and not (step := ~transform @ target).b and not step.d:
-        from crownflow.geometry.bilinear import bilinear  # numba is slow to import
+        from crownflow.geometry.filters import bilinear  # numba is slow to import
 
         return bilinear(values, step, grid.shape)
     out = np.full((len(values), *grid.shape), np.nan, np.float32)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from xml.etree import ElementTree
 
 import geopandas as gpd
 import numpy as np
@@ -9,15 +10,39 @@ import pandas as pd
 import shapely
 
 from crownflow.errors import SurveyError
-from crownflow.files import PathLike
+from crownflow.files import PathLike, decode
 from crownflow.geometry.grid import Bounds
 from crownflow.survey.crs import ballpark_warning, choose_frame, crs_name, split_crs
 from crownflow.survey.frame import LOCAL_NAME, LON_LAT, Frame, is_local
-from crownflow.survey.suffixes import TABLE_SUFFIXES
-from crownflow.survey.vectors.gpx import read_waypoints
-from crownflow.survey.vectors.hints import NO_HINTS, Hints
+from crownflow.survey.source import NO_HINTS, TABLE_SUFFIXES, Hints, voc_files
 from crownflow.survey.vectors.reading import in_frame, layer_names, pick_layer, read_table, tidy
+from crownflow.survey.vectors.spreadsheets import typed
 from crownflow.survey.vectors.tree_lists import read_tree_list
+
+Size = tuple[int, int]
+
+
+def _name(element: ElementTree.Element) -> str:
+    return element.tag.rpartition("}")[2]
+
+
+def _fields(waypoint: ElementTree.Element) -> dict[str, str]:
+    """Also those under <extensions>, where GIS programs put a layer's columns."""
+    return {_name(field): text for field in waypoint.iter() if (text := (field.text or "").strip())}
+
+
+def read_waypoints(path: Path) -> gpd.GeoDataFrame:
+    try:
+        root = ElementTree.fromstring(decode(path.read_bytes())[0].strip("\x1a\0 \t\r\n"))
+        waypoints = [element for element in root if _name(element) == "wpt"]
+        places = [[float(point.get(axis, "").replace(",", ".")) for axis in ("lon", "lat")] for point in waypoints]
+    except (ElementTree.ParseError, ValueError) as error:
+        raise SurveyError(f"{path}: cannot read it as GPX ({error}). Export the waypoints again.") from error
+    if not waypoints:
+        raise SurveyError(f"{path}: it holds no waypoints, and tracks are no trees. Mark each tree as a waypoint.")
+    cells = pd.DataFrame(map(_fields, waypoints), dtype="string").fillna("")
+    columns = pd.DataFrame({name: typed(cells[name]) for name in cells if name != "geometry"}, range(len(places)))
+    return gpd.GeoDataFrame(columns, geometry=shapely.points(places), crs="EPSG:4326")
 
 
 @dataclass(frozen=True)
@@ -147,8 +172,6 @@ def _read_list(path: Path, hints: Hints) -> FileLayers:
     if path.suffix.lower() == ".gpx":
         return FileLayers(_as_trees(read_waypoints(path), path, path.stem), None, [])
     if path.is_dir() or path.suffix.lower() == ".xml":
-        from crownflow.survey.vectors.pascal_voc import read_voc
-
         (table, names, sizes), notes = read_voc(path), list[str]()
     else:
         (table, names, notes), sizes = read_tree_list(path), {}
@@ -203,3 +226,31 @@ def place_annotations(path: PathLike, read: FileLayers, frame: Frame | None, hin
 def read_annotations(path: PathLike, frame: Frame | None = None, hints: Hints = NO_HINTS) -> Annotations:
     """Points, boxes or polygons with the file's columns. Without a frame, one is chosen from the file."""
     return place_annotations(path, read_layers(path, hints), frame, hints)
+
+
+def _read_one(path: Path) -> tuple[str, Size | None, list[tuple[str | None, shapely.Polygon | None]]]:
+    try:
+        root = ElementTree.parse(path).getroot()
+        if root.tag != "annotation" or not (image := (root.findtext("filename") or "").strip()):
+            raise ValueError("expected <annotation> with a <filename>")
+        width, height = (round(float(root.findtext(f"size/{side}") or 0)) for side in ("width", "height"))
+        boxes: list[tuple[str | None, shapely.Polygon | None]] = []
+        for item in root.findall("object"):
+            edges = [float(item.findtext(f"bndbox/{edge}") or "") for edge in ("xmin", "ymin", "xmax", "ymax")]
+            boxes.append(((item.findtext("name") or "").strip(), shapely.box(*edges)))
+    except (ElementTree.ParseError, ValueError, LookupError, OverflowError) as error:
+        raise SurveyError(f"{path}: cannot read it as Pascal VOC ({error}). Export the boxes again.") from error
+    return image, (width, height) if width and height else None, boxes or [(None, None)]
+
+
+def read_voc(path: Path) -> tuple[gpd.GeoDataFrame, pd.Series, dict[str, Size]]:
+    """Of a file or a folder: the boxes in pixels, the image of each, and the sizes at which the images were labelled.
+
+    An image without boxes has one row without geometry.
+    """
+    files = [_read_one(file) for file in voc_files(path)]
+    if not files:
+        raise SurveyError(f"{path}: this folder holds no Pascal VOC files. Name a file.")
+    images, labels, boxes = zip(*((image, *box) for image, _, boxes in files for box in boxes))
+    table = gpd.GeoDataFrame({"label": labels}, geometry=list(boxes))
+    return table, pd.Series(images), {image: size for image, size, _ in files if size}

@@ -17,12 +17,11 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from shapely.errors import GEOSException
 
 from crownflow.errors import SurveyError
-from crownflow.files import PathLike
+from crownflow.files import LEGACY_NOTE, PathLike
 from crownflow.geometry.grid import Bounds
 from crownflow.survey.crs import split_crs
 from crownflow.survey.frame import Frame
-from crownflow.survey.source import Header, Source
-from crownflow.survey.suffixes import OSM_SUFFIXES
+from crownflow.survey.source import OSM_SUFFIXES, Header, Source
 from crownflow.survey.vectors.formats import (
     gdal_name,
     is_parquet,
@@ -31,7 +30,6 @@ from crownflow.survey.vectors.formats import (
     parquet_layers,
     read_parquet_layer,
 )
-from crownflow.text import LEGACY_NOTE
 
 _UNPACKING_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, sqlite3.Error)
 

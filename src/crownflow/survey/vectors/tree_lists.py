@@ -1,5 +1,6 @@
-"""Trees in a CSV file or a workbook: an inventory with map coordinates, or DeepForest's labels in pixels."""
+"""Trees in a CSV file or a workbook, and their sizes in metres whatever unit the columns have."""
 
+import re
 from pathlib import Path
 
 import geopandas as gpd
@@ -8,9 +9,16 @@ import pandas as pd
 import shapely
 
 from crownflow.errors import SurveyError
-from crownflow.survey.suffixes import WORKBOOK_SUFFIXES
-from crownflow.survey.vectors.spreadsheets import is_unknown, key, numbers, read_sheet, typed, without_totals
-from crownflow.survey.vectors.workbooks import read_workbook
+from crownflow.survey.source import WORKBOOK_SUFFIXES
+from crownflow.survey.vectors.spreadsheets import (
+    is_unknown,
+    key,
+    numbers,
+    read_sheet,
+    read_workbook,
+    typed,
+    without_totals,
+)
 
 LON_LAT = [(lon, lat) for lon in ("longitude", "lon", "long", "lng") for lat in ("latitude", "lat")]
 LON_LAT += [("decimallongitude", "decimallatitude"), ("longitud", "latitud"), ("längengrad", "breitengrad")]
@@ -23,6 +31,14 @@ X_Y += [
 ]
 IMAGE_COLUMNS = ("imagepath", "filename", "image")
 WANTED = "x and y, lon and lat, or wkt; for boxes on an image, image_path, xmin, ymin, xmax and ymax"
+
+UNITS = {
+    **dict.fromkeys(["m", "metres", "meters"], 1.0),
+    **dict.fromkeys(["ft", "feet", "foot"], 0.3048),
+    **{"dm": 0.1, "cm": 0.01},
+}
+TALLEST_TREE = 120.0  # metres
+_UNIT = "|".join(UNITS)
 
 
 def _layouts(header: list[str]) -> list[tuple[str, ...]]:
@@ -82,3 +98,51 @@ def read_tree_list(path: Path, *, whole: bool = False) -> tuple[gpd.GeoDataFrame
     columns = pd.DataFrame({name: typed(rest[name]) for name in rest}, sheet.index)
     table = gpd.GeoDataFrame(columns, geometry=shapes, crs="EPSG:4326" if layout in LON_LAT else None)
     return table, images, notes
+
+
+def _metres(values: pd.Series, unit: float) -> np.ndarray:
+    """A cell may name its own unit, as in `45 ft`. Inventories write 0 or -9999 for a size that nobody measured."""
+    if pd.api.types.is_numeric_dtype(values):
+        metres = values.to_numpy(float, na_value=np.nan) * unit
+    else:
+        parts = values.astype("string").fillna("").str.lower().str.extract(rf"(?s)^(.*?)\s*({_UNIT})?\s*$")
+        metres = numbers(parts[0]).to_numpy() * parts[1].map(lambda name: UNITS.get(name, unit)).to_numpy(float)
+    return np.where(np.isfinite(metres) & (metres > 0), metres, np.nan)
+
+
+def lengths(table: pd.DataFrame, name: str) -> np.ndarray | None:
+    """Of the column that matches the pattern `name`, with or without a unit: `Height (ft)` and `height_ft` are feet."""
+    found = []
+    for column in table.columns:
+        if match := re.fullmatch(rf"(?:{name})(?:(?:in)?({_UNIT}))?", re.sub(r"[\W_]", "", str(column).lower())):
+            unit = UNITS.get(match[1], 1.0)
+            found.append(((match[1] is None, unit != 1), _metres(table[column], unit)))
+    return min(found, key=lambda item: (np.isnan(item[1]).all(), item[0]))[1] if found else None
+
+
+def _could_be_heights(z: np.ndarray) -> bool:
+    """Tree heights spread widely. The elevations of one place are large, lie close together, or pass through 0."""
+    low, middle, high = np.percentile(z, [5, 50, 95])
+    return bool(high <= TALLEST_TREE and middle >= 3 and low < 0.6 * high)
+
+
+def tree_heights(table: pd.DataFrame) -> tuple[np.ndarray, str | None]:
+    """Metres, NaN where unknown; and what had to be assumed."""
+    if (heights := lengths(table, "(?:tree|total)?height")) is not None:
+        return heights, None
+    unknown, z = np.full(len(table), np.nan), lengths(table, "z")
+    if z is None or np.isnan(z).all():
+        return unknown, None
+    if {"treeID", "Z"} <= set(table.columns) and np.nanmax(z) <= TALLEST_TREE:  # as lidR writes tree tops
+        return z, None
+    if _could_be_heights(z[~np.isnan(z)]):
+        return z, "the column Z was read as tree heights. If it holds elevations, name it `elevation`."
+    return (
+        unknown,
+        "the column Z looks like elevations, and was not used. If it holds tree heights, name it `height_m`.",
+    )
+
+
+def crown_diameters(table: pd.DataFrame) -> np.ndarray:
+    diameters = lengths(table, "crowndiameter")
+    return np.full(len(table), np.nan) if diameters is None else diameters

@@ -1,0 +1,76 @@
+"""Running a detector over the tiles of a job, and keeping its trees, their heights and its masks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from crownflow.detectors.base import LearnedDetector
+from crownflow.files import PathLike, atomic_folder, read_json, write_json
+from crownflow.geometry.alignment import Shift
+from crownflow.geometry.grid import Grid
+from crownflow.geometry.tiling import Tile
+from crownflow.inventory.table import Trees
+from crownflow.layers.store import UNKNOWN, Batch, Layers, write_layers
+
+_RINGS = np.linspace(0, 0.75, 6)  # shares of the outline; its rim may belong to a taller neighbour
+
+
+def detect_in_tiles(batch: Batch, folders: list[PathLike], detect: Callable[[Layers], Trees]) -> Trees:
+    """Each tile keeps the trees whose point lies in its core."""
+    parts = []
+    for tile in batch.tiles:
+        trees = detect(batch.layers(tile, folders))
+        parts.append(trees[tile.core.holds(trees.x, trees.y)])
+    return Trees.join(parts)
+
+
+def with_heights(trees: Trees, layers: Layers, shift: Shift, min_height: float) -> Trees:
+    """Where there is height data, trees on roofs and on low ground are dropped."""
+    if "nhm" not in layers or not len(trees):
+        return trees
+    centres = np.column_stack([trees.x, trees.y]) - shift
+    outline = trees.outline
+    places = outline.per_corner(centres)[:, None] + outline.corners[:, None] * _RINGS[:, None]  # (corner, ring, 2)
+    x, y = places.transpose(2, 0, 1)
+    built = layers.at("buildings", x, y) == 1
+    height = outline.reduce(np.fmax, np.fmax.reduce(layers.at("nhm", x, y) * ~built, axis=1)).astype(np.float64)
+    too_low = height < min_height  # an unknown height is not too low
+    on_roof = outline.mean(built.sum(axis=1)) >= len(_RINGS) / 2
+    return replace(trees, height=height)[~too_low & ~on_roof]
+
+
+@contextmanager
+def detected_masks(
+    folders: Sequence[str], names: Sequence[str], tiles: Sequence[Tile]
+) -> Iterator[Callable[[Trees, Layers], Trees]]:
+    """Yields a function that writes a tile's masks into the one folder, if any, and hands its trees on.
+
+    cover.json gets the square metres that each mask knows and covers.
+    """
+    if not folders:
+        yield lambda trees, layers: trees
+        return
+    by_core, cover = {tile.core: tile for tile in tiles}, {name: {"known": 0.0, "covered": 0.0} for name in names}
+
+    def keep(trees: Trees, layers: Layers) -> Trees:
+        grid, tile = layers.grid, by_core[layers.core or layers.grid.bounds]
+        write_layers(folder, tile, {name: layers[name] for name in names}, layers.frame, grid.pixel)
+        for name in names:
+            core = layers[name][grid.slices(Grid.covering(tile.core, grid.pixel))]
+            cover[name]["known"] += np.count_nonzero(core != UNKNOWN) * grid.pixel**2
+            cover[name]["covered"] += np.count_nonzero(core == 1) * grid.pixel**2
+        return trees
+
+    with atomic_folder(folders[0]) as folder:
+        yield keep
+        write_json(folder / "cover.json", cover)
+
+
+def with_fetched(method: LearnedDetector[Any], settings: dict[str, Any], records: Sequence[PathLike]) -> Any:
+    """The method's section of the settings. `records` holds the output of the rule `fetch`, if that ran."""
+    for record in records:
+        settings = settings | read_json(record)
+    return method.section.model_construct(**settings)

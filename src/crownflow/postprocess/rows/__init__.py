@@ -1,1 +1,0 @@
-"""Street trees, their rows and their gaps."""

@@ -1,0 +1,57 @@
+"""The settings of the steps that follow any detector."""
+
+from typing import Literal
+
+from crownflow.geometry.settings import RowShape
+from crownflow.layers.settings import NearRoads
+from crownflow.settings import Section, Switch, Text, setting
+from crownflow.survey.settings import ZUnit
+
+
+class CnnFilter(Section):
+    threshold: float = setting(0.4, "a detection less likely than this to be a tree goes", "inference", ge=0, le=1)
+    learn: bool = setting(True, "train it on the survey's footprints and class 6", "labelling")
+    road_reach: float | None = setting(
+        None, "m; what stands this near a road is labelled as no tree (the paper: 0); null: nothing", "labelling", ge=0
+    )
+    channels: Literal["all", "height"] = setting(
+        "all", "height: the paper's one channel, learned from the survey alone"
+    )
+    steps: int = setting(150, "of training on the survey; four times as many without shipped weights", ge=1, le=100_000)
+
+
+class Rows(RowShape, NearRoads):
+    find: Switch = setting("auto", "auto: where the survey has roads, or the detector is street")
+
+
+class Classifier(Section):
+    column: str = setting("species", "the column that names each labelled tree's species", "labelling", min_length=1)
+    point_radius: float = setting(1.5, "m; pixels this near a labelled point belong to it", "labelling", gt=0, le=20)
+    max_trees: int = setting(2000, "labelled trees to learn from, shared among the species", "labelling", ge=10)
+    components: int = setting(30, "minimum noise fraction components that the classifier sees", ge=1)
+    balance: float = setting(0.5, "0: species weigh by their number of trees; 1: all weigh the same", ge=0, le=1)
+    row_majority: float = setting(
+        0.5, "a species with more than this share of a row takes all of it; 1: no row vote", "inference", ge=0, le=1
+    )
+
+
+class Stems(Section):
+    equation: Literal["auto", "forest", "open"] = setting(
+        "auto", "forest (Jucker et al. 2017), open (town trees), or auto: by each tree's crowding"
+    )
+    calibrate: bool = setting(True, "fit the equation to the stem diameters in `register`")
+    wood_density: float = setting(0.55, "g/cm³; dry weight over fresh volume; about 0.42 for conifers", ge=0.1, le=1.4)
+    carbon_fraction: float = setting(0.47, "share of carbon in dry biomass", gt=0, lt=1)
+
+
+class RegisterCheck(Section):
+    reach: float = setting(2.0, "m; a row with no canopy this near is not_seen", ge=0.5, le=10)
+    max_shift: float = setting(10.0, "m; largest constant shift of the register to look for; 0: none", ge=0, le=30)
+
+
+class Change(Section):
+    max_shift: float = setting(10.0, "m; largest shift between the two surveys to look for; 0: none", ge=0, le=30)
+    max_growth: float = setting(8.0, "m; the most that a tree can have grown; a top that rose more is new", gt=0)
+    earlier_crs: Text | None = setting(None, "`crs` for the earlier survey; null: as for this one")
+    earlier_bands: str | dict[str, str] | None = setting(None, "`bands` for the earlier survey; null: as for this one")
+    earlier_z_unit: ZUnit | dict[str, ZUnit] | None = setting(None, "`z_unit` for the earlier survey; null: the same")

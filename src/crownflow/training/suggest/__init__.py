@@ -1,1 +1,0 @@
-"""Choosing the patches of a survey that are worth labelling."""
