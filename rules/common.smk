@@ -8,8 +8,8 @@ from crownflow.plan.extras import read_pipeline
 from crownflow.plan.plan import wants_rows
 from crownflow.postprocess.change.flight_files import FlightFiles
 from crownflow.runtime.job import CODE
-from crownflow.runtime.params import as_param
-from crownflow.runtime.staleness import RESULTS
+from crownflow.runtime.job import as_param
+from crownflow.runtime.receipts import RESULTS
 from crownflow.survey.source import HEIGHT_RASTERS, IMAGES, VECTORS
 
 OUT = "" if Path.cwd().resolve() == results.resolve() else f"{results}/"
@@ -132,8 +132,8 @@ def finished_trees():
     return expand(rules.stems.output.trees, batch=plan.batches) if STEMS else kept_trees(plan.detector)
 
 
-def carbon_addends():
-    return expand(rules.stems.output.addends, batch=plan.batches) if STEMS else []
+def carbon_terms():
+    return expand(rules.stems.output.terms, batch=plan.batches) if STEMS else []
 
 
 def flight_files(batches, around):

@@ -6,7 +6,7 @@ rule evaluate:
     input:
         trees=rules.inventory.output.gpkg,
     output:
-        metrics=OUT + "metrics.json",
+        metrics=report(OUT + "metrics.json", category="Crownflow", labels={"result": "Scores", "of": results.name}),
         matches=OUT + "matches.gpkg",
     log:
         OUT + "logs/evaluate.log",

@@ -11,7 +11,7 @@ if settings.zones:
             trees=kept_trees(plan.detector),
             masks=expand(rules.masks.output, batch=plan.batches),
             detected=expand(DETECTED, detector=plan.detector, batch=plan.batches),
-            carbon=carbon_addends(),
+            carbon=carbon_terms(),
             register=register_files("rows"),
             change=change_files("rows"),
         output:

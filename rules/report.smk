@@ -27,13 +27,13 @@ rule report:
         filter_model=FILTER_MODEL["card"] if WRITES_FILTER else [],
         species_model=SPECIES_FILES["card"] if species_columns() else [],
         rows=row_summary(),
-        carbon=carbon_addends(),
+        carbon=carbon_terms(),
         stems=stems_model(),
         register=register_files("summary"),
         change=change_files("summary"),
         scores=rules.evaluate.output if plan.reference else [],
     output:
-        OUT + "report.html",
+        report(OUT + "report.html", category="Crownflow", labels={"result": "Report", "of": results.name}),
     log:
         OUT + "logs/report.log",
     resources:

@@ -52,7 +52,7 @@ if STEMS:
             species=species_columns() if STEMS.calibrates or STEMS.stored else [],
         output:
             trees=OUT + "work/stems/trees/{batch}.npz",
-            addends=OUT + "work/stems/addends/{batch}.npz",
+            terms=OUT + "work/stems/terms/{batch}.npz",
         log:
             OUT + "logs/stems/{batch}.log",
         resources:

@@ -10,7 +10,7 @@ from crownflow.inventory.geopackage import write_points
 from crownflow.inventory.table import Trees
 from crownflow.postprocess.change.merging import change_table, side_of, summary, warn_of_doubts
 from crownflow.runtime.job import Job, run_job
-from crownflow.runtime.warning_records import WarningRecords
+from crownflow.runtime.receipts import WarningRecords
 from crownflow.survey.frame import Frame
 from crownflow.survey.holes import recorded_holes
 

@@ -14,7 +14,7 @@ def main(job: Job, *, start: StoredModel, also: list[str]) -> None:
     """`also` names files that go with the model if it has them. In other runs, other rules write them."""
     folder = Path(job.output.card).parent
     others = [folder / name for name in also if (start.folder / name).exists()]
-    job.receipts.withdraw(others)
+    job.receipts.also_writes(others)
     for target in [*map(Path, job.output), *others]:
         with atomic(target) as draft:
             shutil.copyfile(start.folder / target.name, draft)

@@ -30,9 +30,6 @@ def main(
 ) -> None:
     page = Path(job.output[0])
     results = page.parent
-    if not job.input.scores:  # an earlier run's scores would pass for those of these trees
-        for outdated in ("metrics.json", "matches.gpkg"):
-            (results / outdated).unlink(missing_ok=True)
     methods = [detector, *(step for step in ("filter", "species") if step in steps)]
     cards = [results / "model" / f"{method}.json" for method in methods]
     models = [read_json(card) for card in cards if card.is_file()]

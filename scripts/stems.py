@@ -18,7 +18,7 @@ def main(job: Job, *, batch: Batch, settings: Stems, open_grown: Equation, store
     estimates = estimate(trees, predictors, species, settings, open_grown, local)
     shape = {"crown_base_m": base.round(2), "crown_volume_m3": volume.round(1)}
     trees.with_columns(**estimates.columns, **shape).save(job.output.trees)
-    write_arrays(job.output.addends, estimates.addends)
+    write_arrays(job.output.terms, estimates.terms)
 
 
 run_job(main)

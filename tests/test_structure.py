@@ -9,8 +9,8 @@ from crownflow.code_version import source_files
 PACKAGE = ROOT / "src" / "crownflow"
 # A part imports only from the parts before it.
 ORDER = [
-    *("errors", "files", "warning", "forking", "memory", "text", "usage", "code_version", "kernels", "settings"),
-    *("geometry", "survey", "layers", "inventory", "training", "detectors", "postprocess"),
+    *("files", "errors", "processes", "code_version", "kernels", "settings"),
+    *("geometry", "survey", "layers", "inventory", "learning", "detectors", "postprocess"),
     *("evaluation", "report", "demo", "config", "plan", "runtime", "cli", "api"),
 ]
 FILES = {
@@ -30,7 +30,11 @@ def imports_of(path):
 
 
 IMPORTS = {module: set(imports_of(path)) for module, path in FILES.items() if module != "crownflow"}
-OWN_IMPORTS = {module: imported & IMPORTS.keys() for module, imported in IMPORTS.items()}
+# A detector's __init__ holds its settings, and loads the modules that read them only when it is run.
+OWN_IMPORTS = {
+    module: {other for other in imported & IMPORTS.keys() if not other.startswith(f"{module}.")}
+    for module, imported in IMPORTS.items()
+}
 
 
 def part(module):

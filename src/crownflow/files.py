@@ -1,6 +1,7 @@
 """Writing that never leaves a half-written file under its final name, and reading text as editors save it."""
 
 import codecs
+import hashlib
 import json
 import os
 import shutil
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+SQLITE_HEADER = 100  # bytes
 PathLike = str | os.PathLike[str]
 
 LEGACY_NOTE = "it is not UTF-8, so it was read as Windows-1252. If accents look wrong, save it as UTF-8."
@@ -63,6 +65,13 @@ def atomic_folder(path: PathLike) -> Iterator[Path]:
     with atomic(path) as draft:
         draft.mkdir()
         yield draft
+
+
+def fingerprint(path: Path) -> str:
+    """Of a file's content. That of a GeoPackage leaves out SQLite's header, which a GIS changes by opening it."""
+    with path.open("rb") as file:
+        file.seek(SQLITE_HEADER if path.suffix == ".gpkg" else 0)
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -13,7 +13,7 @@ import shapely
 
 from crownflow.cli import main
 from crownflow.files import write_json
-from crownflow.inventory.exports import shapefile, stream
+from crownflow.inventory.exports import shapefile, spreadsheets, stream
 from crownflow.inventory.table import Trees
 from crownflow.inventory.writing import write_inventory
 from crownflow.survey.frame import Frame

@@ -12,7 +12,7 @@ from crownflow.learning.hardware import DEVICE, PLACES
 from crownflow.learning.networks import device
 from crownflow.learning.networks.device import in_batches, read_ahead, training_batch
 from crownflow.learning.networks.loop import Schedule, train
-from crownflow.runtime.failures import cause_of
+from crownflow.runtime.job import cause_of
 
 NO_CODE = "CUDA error: no kernel image is available for execution on the device\nCUDA kernel errors might be …"
 NO_MEMORY = "CUDA out of memory. Tried to allocate 2.00 GiB."

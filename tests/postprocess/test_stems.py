@@ -9,7 +9,7 @@ from crownflow.errors import ModelError, SurveyWarning, collecting
 from crownflow.layers.point_grids import PointGrids
 from crownflow.postprocess.settings import Stems
 from crownflow.postprocess.stems.calibration import Sample, calibrate, fit_to_register
-from crownflow.postprocess.stems.equations import FOREST, SUMS, addends, biomass_kg, open_grown, read_fit, totals
+from crownflow.postprocess.stems.equations import FOREST, SUMS, biomass_kg, open_grown, read_fit, terms, totals
 from crownflow.postprocess.stems.estimating import STEP, crown_base, crown_shapes, estimate, measure
 
 
@@ -104,7 +104,7 @@ def test_the_interval_of_a_total_holds_the_truth_in_four_of_five_simulated_fores
     rng, spread, shared = np.random.default_rng(0), np.full(count, 0.3), 0.1
     dbh, height = rng.uniform(20, 60, count), rng.uniform(10, 25, count)
     biomass = biomass_kg(dbh, height, spread, 0.55)
-    sums = addends(biomass, biomass / 2, spread, np.full(count, shared))
+    sums = terms(biomass, biomass / 2, spread, np.full(count, shared))
     total = totals({name: sums[name].sum(keepdims=True) for name in SUMS})
     stems = dbh * rng.lognormal(-(0.3**2) / 2, 0.3, (1000, count)) * rng.lognormal(0, shared, (1000, 1))
     weights = 0.0673 * (0.55 * stems**2 * height) ** 0.976 * rng.lognormal(-(0.357**2) / 2, 0.357, stems.shape)

@@ -7,7 +7,7 @@ from crownflow.geometry.grid import Bounds
 from crownflow.geometry.tiling import Tile
 from crownflow.layers.settings import Height
 from crownflow.layers.store import Batch
-from crownflow.runtime.params import as_param, typed_arguments
+from crownflow.runtime.job import as_param, typed_arguments
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Source
 

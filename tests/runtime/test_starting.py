@@ -10,7 +10,7 @@ from running import refusal
 from crownflow.learning.hardware import DEVICE, PLACES, Gpu, Hardware
 from crownflow.plan import duration
 from crownflow.plan.start import make_plan
-from crownflow.runtime import devices, starting
+from crownflow.runtime import starting
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +23,7 @@ def start(plan, monkeypatch):
     monkeypatch.setattr(os, "environ", {"CROWNFLOW_WARM_START": ""})
 
     def start(hardware, rules, device="auto", cores=24, **limits):
-        monkeypatch.setattr(devices, "find_hardware", lambda: hardware)
+        monkeypatch.setattr(starting, "find_hardware", lambda: hardware)
         wildcards = {"batch": next(iter(plan.batches)), "detector": "fusion"}
         jobs = [SimpleNamespace(rule=SimpleNamespace(name=rule), wildcards=wildcards) for rule in rules]
         workflow = SimpleNamespace(
@@ -73,8 +73,8 @@ def test_cuda_without_a_gpu_stops_before_any_job(small_demo, tmp_path, monkeypat
 
 def test_a_machine_with_a_driver_is_asked_through_torch(monkeypatch, tmp_path):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    monkeypatch.setattr(devices, "DRIVERS", [tmp_path])
-    found = devices.find_hardware()
+    monkeypatch.setattr(starting, "DRIVERS", [tmp_path])
+    found = starting.find_hardware()
     assert not found.gpus and "failed" not in found.faults[0] and "no GPU driver" not in found.faults[0]
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from crownflow.errors import Raised, SurveyWarning, as_lines, collecting, warn
-from crownflow.runtime.warning_records import WarningRecords
+from crownflow.runtime.receipts import WarningRecords
 
 
 def test_a_text_makes_one_line_however_many_tiles_raise_it():

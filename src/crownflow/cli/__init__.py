@@ -7,6 +7,7 @@ from importlib import import_module
 
 from crownflow import __version__
 from crownflow.errors import CrownflowError
+from crownflow.runtime.terminal import cannot_write
 
 # Each is a module here that has add_arguments(parser) and run(arguments) -> exit code, and imports little.
 COMMANDS = {
@@ -37,6 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return arguments.run(arguments)
     except CrownflowError as error:
         print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except OSError as error:
+        print(f"Error: {cannot_write(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -1,12 +1,12 @@
 """`crownflow export RESULTS FILE`. Heavy imports wait for `run`, so that --help is quick."""
 
 import argparse
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from crownflow.config.loading import stored_settings
 from crownflow.errors import ConfigError
-from crownflow.files import atomic, read_json
+from crownflow.files import atomic
 
 if TYPE_CHECKING:
     from crownflow.inventory.exports.stream import Inventory
@@ -29,10 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _survey_settings(results: Path, survey: Path | None) -> dict[str, Any]:
-    """Those that `crownflow run` last stored. A bare `snakemake` stores none."""
-    stored: dict[str, Any] = {}
-    with suppress(OSError, ValueError):
-        stored = read_json(max(results.glob("work/settings/*.json"), key=lambda path: path.stat().st_mtime_ns))
+    stored = stored_settings(results)
     settings = {key: stored[key] for key in SURVEY_KEYS if stored.get(key)}
     if survey:
         return settings | {"data": survey, "inputs": {}}

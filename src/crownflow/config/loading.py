@@ -6,6 +6,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
 
@@ -14,10 +15,14 @@ from pydantic import ValidationError
 
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
-from crownflow.files import LEGACY_NOTE, decode
+from crownflow.files import LEGACY_NOTE, decode, read_json
 from crownflow.settings import Section
 
 PATH_KEYS = ("data", "results", "reference", "labels", "species", "zones", "register", "earlier", "pdal_pipeline")
+MAX_VALUES, MAX_DEPTH = 200_000, 12
+TOO_DEEP = (
+    "it is nested too deeply, or its aliases repeat without end. Write the settings out, as config/config.yaml does."
+)
 MODEL_WORDS = ("auto", "shipped", "scratch")
 SHOWN_FIRST = (
     *("config_version", "data", "results", "detector", "detectors", "stand", "labels", "model", "quality"),
@@ -71,8 +76,20 @@ def _absolute(path: str) -> str:
     return str(Path(os.path.expanduser(path)).absolute())  # noqa: PTH111  pathlib fails on ~name
 
 
+def check_size(values: Any, source: str) -> None:
+    """YAML's aliases can make a few lines stand for billions of values, or for a circle."""
+    waiting, count = [(values, 0)], 0
+    while waiting:
+        value, depth = waiting.pop()
+        if (count := count + 1) > MAX_VALUES or depth > MAX_DEPTH:
+            raise ConfigError(f"{source}: {TOO_DEEP}")
+        if isinstance(value, Mapping | list | tuple):
+            waiting += [(inner, depth + 1) for inner in (value.values() if isinstance(value, Mapping) else value)]
+
+
 def load_config(values: Mapping[str, Any]) -> Config:
     """Checked settings, with paths made absolute against the current folder."""
+    check_size(values, "The config")
     try:
         config = Config.model_validate(json.loads(json.dumps(values, default=str)))
     except ValidationError as error:
@@ -94,10 +111,17 @@ class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
         for key, _ in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise yaml.YAMLError(f"the key on line {key.start_mark.line + 1} is no plain word")
             if str(key.value) in seen:
                 raise yaml.YAMLError(f"`{key.value}` is set again on line {key.start_mark.line + 1}; keep one")
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
+
+    def flatten_mapping(self, node: yaml.MappingNode) -> None:
+        super().flatten_mapping(node)
+        if len(node.value) > MAX_VALUES:  # `<<` copies what it merges
+            raise RecursionError
 
     def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
         """A folder may be called 2024_06 or 1.10. The settings' model still reads such text as a number."""
@@ -111,14 +135,32 @@ def read_config_file(path: str) -> dict[str, Any]:
         values = yaml.load(text.rstrip("\x1a").replace("\u00a0", " "), _Loader) or {}
     except OSError as error:
         raise ConfigError(f"{path}: cannot open it ({error.strerror}). Correct the path.") from None
+    except RecursionError:
+        raise ConfigError(f"{path}: {TOO_DEEP}") from None
     except (ValueError, yaml.YAMLError) as error:
         cause = " ".join(str(error).replace('in "<unicode string>",', "at").split())
         raise ConfigError(
             f"{path}: cannot read these settings ({cause}). "
             "In YAML, indent with spaces, and put Windows paths in single quotes."
         ) from None
+    check_size(values, path)
     if not isinstance(values, dict):
         raise ConfigError(f"{path}: expected lines of `key: value`. See config/config.yaml.")
     if guessed:
         print(f"Warning: {path}: {LEGACY_NOTE}", file=sys.stderr)
     return values
+
+
+def given_paths(config: Config) -> list[str]:
+    """The files and folders that a run reads by its settings."""
+    named = [getattr(config, key) for key in PATH_KEYS if key != "results"]
+    return [path for path in [*named, config.model not in MODEL_WORDS and config.model] if path]
+
+
+def stored_settings(results: Path) -> dict[str, Any]:
+    """Those of the latest run into these results, or none. Earlier releases kept only what `crownflow run` was given."""
+    with suppress(OSError, ValueError):
+        if not (path := results / "work" / "settings.json").exists():
+            path = max(results.glob("work/settings/*.json"), key=lambda path: path.stat().st_mtime_ns)
+        return dict(read_json(path))
+    return {}

@@ -10,9 +10,9 @@ from crownflow.postprocess.stems.equations import SUMS, totals
 Points = Mapping[str, np.ndarray]  # `x`, `y` and further columns
 
 
-def _sums(shapes: np.ndarray, points: Points, addends: Points) -> dict[str, np.ndarray]:
+def _sums(shapes: np.ndarray, points: Points, terms: Points) -> dict[str, np.ndarray]:
     zone, row = members(shapes, points["x"], points["y"])
-    return {name: np.bincount(zone, values[row], minlength=len(shapes)) for name, values in addends.items()}
+    return {name: np.bincount(zone, values[row], minlength=len(shapes)) for name, values in terms.items()}
 
 
 def carbon_columns(shapes: np.ndarray, batches: Iterable[Points], tree_count: np.ndarray) -> dict[str, np.ndarray]:

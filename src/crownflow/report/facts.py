@@ -16,6 +16,7 @@ from crownflow.report.charts import Line, line
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Source
 
+FIGURES = "work/figures.csv"  # the report writes it, and the end of the run shows it
 HECTARE = 10_000  # square metres
 
 Card = dict[str, Any]
@@ -123,10 +124,10 @@ def area_and_canopy(masks: Iterable[PathLike], detected: Iterable[PathLike]) -> 
     return area, canopy * area / seen if seen else None
 
 
-def stem_facts(addends: Iterable[PathLike], calibration: dict[str, Any] | None) -> dict[str, Any]:
+def stem_facts(terms: Iterable[PathLike], calibration: dict[str, Any] | None) -> dict[str, Any]:
     """The survey's totals, the number of trees by equation, and the content of model/stems.json if it was used."""
     sums, used = {name: np.zeros(1) for name in SUMS}, Counter[str]()
-    for batch in map(read_arrays, addends):
+    for batch in map(read_arrays, terms):
         names, counts = np.unique(batch["equation"], return_counts=True)
         used.update(dict(zip(names.tolist(), counts.tolist())))
         for name in SUMS:

@@ -7,6 +7,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import rasterio
 from rasterio.crs import CRS
 from xstatic.pkg import leaflet
@@ -15,10 +16,10 @@ from crownflow import __version__
 from crownflow.errors import INFLATED
 from crownflow.files import read_json, write_text
 from crownflow.report import charts
-from crownflow.report.facts import HECTARE, Run, training_curves
+from crownflow.report.facts import FIGURES, HECTARE, Run, training_curves
 from crownflow.report.map_data import map_data
 from crownflow.report.methods import methods
-from crownflow.report.results import Matches, read_census, read_matches
+from crownflow.report.results import Census, Matches, read_census, read_matches
 from crownflow.report.templates import ASSETS, inlined, template
 
 PACKAGES = ("snakemake", "numpy", "numba", "scipy", "scikit-image", "laspy", "rasterio", "pyogrio", "pyproj", "torch")
@@ -45,6 +46,22 @@ def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str
 def _crs_name(crs: str) -> str:
     name = CRS.from_user_input(crs).to_wkt().split('"')[1]
     return f"{name} ({crs})" if crs.startswith("EPSG:") else name
+
+
+def _figures(run: Run, census: Census, metrics: dict[str, Any]) -> str:
+    """The main figures as CSV. Those that this run does not know are left out."""
+    heights, hectares = census.height[~np.isnan(census.height)], run.area_m2 / HECTARE
+    stems = run.stems if run.stems and run.stems["equations"] else {}
+    figures = {
+        "trees": len(census.x),
+        "area_ha": hectares,
+        "trees_per_ha": len(census.x) / hectares if hectares else None,
+        "canopy_cover_pct": 100 * run.canopy_m2 / run.area_m2 if hectares and run.canopy_m2 is not None else None,
+        "median_height_m": float(np.median(heights)) if len(heights) else None,
+        **{name: stems.get(name) for name in ("carbon_t", "carbon_low_t", "carbon_high_t")},
+        **{name: metrics.get(name) for name in ("precision", "recall", "f1")},
+    }
+    return "figure,value\n" + "".join(f"{name},{round(v, 3)}\n" for name, v in figures.items() if v is not None)
 
 
 def write_report(run: Run, path: Path) -> None:
@@ -77,4 +94,5 @@ def write_report(run: Run, path: Path) -> None:
         styles=[inlined(library / "leaflet.css"), inlined(ASSETS / "page.css")],
         scripts=[inlined(library / "leaflet.js"), inlined(ASSETS / "map.js")],
     )
+    write_text(run.results / FIGURES, _figures(run, census, metrics))
     write_text(path, text)

@@ -1,27 +1,88 @@
 """The script's side of a job: its params as typed arguments, its output in its log, its errors without a traceback."""
 
 import hashlib
+import inspect
 import os
+import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+import traceback
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from crownflow.errors import Raised, as_lines, collecting
+from pydantic import TypeAdapter
+from pydantic_core import to_jsonable_python
+
+from crownflow.errors import CrownflowError, Raised, as_lines, collecting
 from crownflow.files import remove
 from crownflow.learning.hardware import DEVICE
 from crownflow.processes import keep_freed_memory, usage_line
-from crownflow.runtime.failures import ERROR_MARK, cause_of
-from crownflow.runtime.params import typed_arguments
-from crownflow.runtime.staleness import RESULTS, Receipts
-from crownflow.runtime.terminal import STATUS, marked
-from crownflow.runtime.threads import limit_threads
-from crownflow.runtime.warning_records import WarningRecords
+from crownflow.runtime.receipts import RESULTS, Receipts, WarningRecords
+from crownflow.runtime.terminal import ERROR_MARK, STATUS, marked
+from crownflow.runtime.warm_start import WAITING
+from crownflow.settings import Section
+
+_DISK_FAULT = re.compile("disk I/O error|disk is full|No space left|File too large|quota exceeded", re.IGNORECASE)
+_GPU_MEMORY = re.compile("(CUDA|HIP)( error:)? out of memory|CU(BLAS|DNN)_STATUS_ALLOC_FAILED")  # in torch's words
+
+# Snakemake sets those of OpenMP and the BLAS libraries, which torch and Arrow follow. These would take every core.
+POOLS = ("RAYON_NUM_THREADS", "OGR_GPKG_NUM_THREADS", "LOKY_MAX_CPU_COUNT")
 
 CODE = "code_version"  # the param that makes an upgrade rerun the job
+
+
+def cause_of(error: Exception) -> str:
+    if isinstance(error, CrownflowError):
+        return str(error)
+    if _GPU_MEMORY.search(str(error)):
+        return (
+            "The GPU ran out of memory. Close other programs that use it, let fewer jobs share it with "
+            "`--resources gpu=1`, or use device=cpu. The same command goes on from here."
+        )
+    if isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error):
+        return "The job ran out of memory. Lower `tile_size`, or run with fewer cores."
+    if _DISK_FAULT.search(str(error)):  # GDAL, SQLite and Arrow each have error classes of their own
+        return f"Cannot write the results ({error}). Free some disk space, and run the same command again."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename or 'The results folder'}: {error.strerror}. Mend that, and run the same command again."
+    traceback.print_exception(error)
+    return f"A fault in Crownflow ({type(error).__name__}: {error}). Please report it, with the log."
+
+
+# A rule's params on their way to its script: built-in types in between, and the script's own types at the end.
+# Snakemake tracks no other types, and a script would have to import them before it can hand over to the warm server.
+
+
+def as_param(value: Any) -> Callable[[Any], Any]:
+    """For a value, or a function of the wildcards. Always a function: in text, Snakemake would expand braces."""
+    return lambda wildcards: to_jsonable_python(value(wildcards) if callable(value) else value)
+
+
+def typed_arguments(main: Callable[..., None], params: Mapping[str, Any]) -> dict[str, Any]:
+    """The params as the types of the keyword-only arguments of `main`."""
+    arguments = inspect.signature(main).parameters.values()
+    types = {argument.name: argument.annotation for argument in arguments if argument.kind is argument.KEYWORD_ONLY}
+    if types.keys() != params.keys():
+        raise TypeError(f"the rule gives {sorted(params)}, but its script takes {sorted(types)}")
+    return {name: _as_type(types[name], value) for name, value in params.items()}
+
+
+def _as_type(kind: Any, value: Any) -> Any:
+    if isinstance(kind, type) and issubclass(kind, Section):
+        return kind.model_construct(**value)  # the plan has checked them, and a step may get only some
+    return TypeAdapter(kind).validate_python(value)
+
+
+def limit_threads(threads: int) -> None:
+    """OpenMP reads its settings once, so the warm server must have been started with WAITING too."""
+    for name, value in WAITING.items():
+        os.environ.setdefault(name, value)
+    os.environ.update(dict.fromkeys(POOLS, str(threads)))
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(threads)
 
 
 @dataclass(frozen=True)

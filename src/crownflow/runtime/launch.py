@@ -17,9 +17,10 @@ import psutil
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError
 from crownflow.files import write_text
-from crownflow.runtime.interpreter import PYTHON
 from crownflow.runtime.terminal import FILTERED, MESSAGE, Display
+from crownflow.runtime.warm_start import PYTHON
 
+STOPPED = "Error: Interrupted. The same command goes on from here."
 GRACE_SECONDS = 20.0  # for cancelling a cluster's jobs
 
 
@@ -53,13 +54,14 @@ def _handling(number: signal.Signals, handler: Callable[[], object]) -> Iterator
 
 
 @contextmanager
-def ending_with_us(command: list[str], **options: Any) -> Iterator[subprocess.Popen[bytes]]:
-    """Starts the command, with the options of `Popen`."""
+def ending_with_us(command: list[str], tell: Callable[[], object], **options: Any) -> Iterator[subprocess.Popen[bytes]]:
+    """Starts the command, with the options of `Popen`. `tell` is called when we are told to end."""
     # A script's `&` makes us ignore SIGINT. A child inherits that, but it does not inherit a handler.
     is_deaf = signal.getsignal(signal.SIGINT) == signal.SIG_IGN
     with _handling(signal.SIGINT, lambda: None) if is_deaf else nullcontext():
         process = subprocess.Popen(command, **options)
-    with process, _handling(signal.SIGTERM, partial(_stop, psutil.Process(process.pid))):
+    root = psutil.Process(process.pid)
+    with process, _handling(signal.SIGTERM, lambda: (tell(), _stop(root))):
         yield process
 
 
@@ -116,14 +118,15 @@ def launch(
     command += flags
     if not job_logs:
         return watch(command, Path(config.results))
-    with ending_with_us(command) as process:
+    with ending_with_us(command, lambda: print(STOPPED, file=sys.stderr)) as process:
         return process.wait()
 
 
 def watch(command: list[str], results: Path) -> int:
     """Runs Snakemake. Where it fails or ends for a reason that we did not state, its own last words are shown."""
     display, environment = Display(sys.stderr), os.environ | {FILTERED: "1"}
-    with ending_with_us(command, stderr=subprocess.PIPE, env=environment) as process:
+    tell = partial(display.take, MESSAGE + STOPPED)
+    with ending_with_us(command, tell, stderr=subprocess.PIPE, env=environment) as process:
         assert process.stderr
         while process.returncode is None:
             try:
@@ -131,7 +134,7 @@ def watch(command: list[str], results: Path) -> int:
                     display.take(line.decode(errors="replace").rstrip("\n"))
                 process.wait()
             except KeyboardInterrupt:  # Snakemake got it too, and is cleaning up
-                display.take(f"{MESSAGE}Error: Interrupted. The same command goes on from here.")
+                tell()
     display.clear()
     if not display.explained and (process.returncode or not display.started):
         if not process.returncode and any(line.startswith("Nothing to be done") for line in display.hidden):

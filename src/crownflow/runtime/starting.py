@@ -1,17 +1,110 @@
-"""What happens once the jobs of a run are known, and before the first one starts."""
+"""The start of a run: its plan and its lock, and once its jobs are known, this machine's GPUs."""
 
+import atexit
+import json
 import os
-from typing import Any
+import shutil
+import subprocess
+from collections.abc import Mapping
+from contextlib import chdir
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from crownflow.learning.hardware import Hardware
+from crownflow.config.loading import load_config
+from crownflow.config.settings import Config
+from crownflow.errors import ConfigError, SurveyError
+from crownflow.learning.hardware import DEVICE, PLACES, Gpu, Hardware
 from crownflow.plan.duration import expectation
 from crownflow.plan.plan import Plan
+from crownflow.plan.start import make_plan
 from crownflow.runtime import warm_server
-from crownflow.runtime.devices import INT8, describe, share_out
-from crownflow.runtime.scheduling import with_room_for_all_cores, without_idle_rounds
+from crownflow.runtime.adapter import Snakemake
+from crownflow.runtime.lock import RunLock
+from crownflow.runtime.summary import closing
+from crownflow.runtime.terminal import failures, say
+from crownflow.runtime.warm_start import PYTHON
 
+DRIVERS = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")  # NVIDIA's, that of Windows under WSL, and AMD's
+PROBE_SECONDS = 180
+INT8 = ", the encoder in int8 if the processor has it"
+
+FOLDER = "CROWNFLOW_FOLDER"
+# The rules that have these names work on one batch each, so they cannot be targets.
+SYNONYMS = {"height": "heights", "masks": "all_masks"} | dict.fromkeys(
+    ("pseudo_labels", "pseudo-labels"), "all_pseudo_labels"
+)
 TRAINING_RULES = {"train", "train_filter"}
 NETWORK_RULES = {"predict", "apply_filter", *TRAINING_RULES}
+
+
+def find_hardware() -> Hardware:
+    """Through another process: torch is slow to import, and a CUDA context would hold memory for the whole run."""
+    if not any(Path(driver).exists() for driver in DRIVERS) and not shutil.which("nvidia-smi"):
+        return Hardware([], ["this machine has no GPU driver"])
+    command = [*PYTHON, "-m", "crownflow.learning.networks.probe"]
+    # From a checkout that is not installed, only this process knows where the package is.
+    search_path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[2])]))
+    try:
+        environment = os.environ | {"PYTHONPATH": search_path}
+        done = subprocess.run(command, env=environment, capture_output=True, timeout=PROBE_SECONDS, check=True)
+        found = json.loads(done.stdout.splitlines()[-1])
+    except (subprocess.SubprocessError, ValueError, IndexError):
+        return Hardware([], [f"`python {' '.join(command[2:])}` failed or hung while it looked for GPUs"])
+    return Hardware([Gpu(**gpu) for gpu in found["gpus"]], found["faults"])
+
+
+def share_out(wanted: str, snakemake: Snakemake) -> Hardware:
+    """For a run on this machine. Network jobs are limited to what the GPUs hold, unless `--resources gpu=` is given."""
+    hardware = Hardware([], ["device=cpu"]) if wanted == "cpu" else find_hardware()
+    if not hardware.gpus:
+        if wanted == "cuda":
+            raise ConfigError(hardware.refusal())
+        os.environ[DEVICE] = "cpu"
+        return hardware
+    os.environ[PLACES] = ",".join(map(str, hardware.places))
+    snakemake.limit("gpu", len(hardware.places))
+    return hardware
+
+
+def describe(hardware: Hardware, *, trains: bool, int8: bool) -> str:
+    names = ", ".join(gpu.name for gpu in hardware.gpus) or "CPU"
+    reasons = f" ({'; '.join(hardware.faults)})" if hardware.faults else ""
+    formats = sorted({gpu.training_precision for gpu in hardware.gpus}) or ["bfloat16 if the processor has it"]
+    training = f", training in {' or '.join(formats)}" if trains else ""
+    return f"{names}{reasons}; predicting in float32{INT8 * (int8 and not hardware.gpus)}{training}"
+
+
+class Unplanned(NamedTuple):
+    """A module's survey that cannot be read yet, as when a rule of the user's has still to fetch it."""
+
+    config: Config
+    error: SurveyError
+
+
+def plan_run(
+    snakemake: Snakemake, values: Mapping[str, Any], started: float
+) -> tuple[Plan | Unplanned, RunLock | None]:
+    """The plan, and the lock on its results if there is a plan."""
+    # A cluster job plans again from inside the results, but relative paths are those of the folder where the run began.
+    if snakemake.is_main_process:
+        os.environ[FOLDER] = str(Path.cwd())
+    with chdir(folder := os.environ.get(FOLDER, ".")):
+        try:
+            plan = make_plan(values, say)
+        except SurveyError as error:
+            if not snakemake.is_module:
+                raise
+            return Unplanned(load_config(values), error), None
+    lock = RunLock(Path(plan.config.results))
+    os.environ[DEVICE] = plan.config.device
+    if snakemake.will_run:
+        lock.acquire()
+    if not snakemake.is_included:
+        snakemake.accept_targets(SYNONYMS, Path(plan.config.results), Path(folder))
+    if snakemake.is_module and snakemake.is_main_process:  # Snakemake ignores a module's onstart and onsuccess
+        say(*(f"Warning: {warning}" for warning in plan.warnings))
+        atexit.register(lambda: say(*closing(plan, started), *failures(lock.results / "logs", started)))
+    return plan, lock
 
 
 def _allows_int8(plan: Plan) -> bool:
@@ -19,26 +112,25 @@ def _allows_int8(plan: Plan) -> bool:
     return uses_encoder and plan.config.section_of("fusion").precision == "auto"
 
 
-def start_run(workflow: Any, plan: Plan) -> list[str]:
+def start_run(snakemake: Snakemake, plan: Plan) -> list[str]:
     """Returns lines for the terminal."""
-    without_idle_rounds(workflow.scheduler)
-    jobs = [(job.rule.name, dict(job.wildcards.items())) for job in workflow.dag.needrun_jobs()]
-    rules, wanted, lines = {rule for rule, _ in jobs}, plan.config.device, []
+    snakemake.speed_up_scheduler()
+    jobs = snakemake.jobs()
+    rules, wanted, lines = {rule.removeprefix("earlier_") for rule, _ in jobs}, plan.config.device, []
     int8 = "predict" in rules and _allows_int8(plan)
-    if not workflow.local_exec:
+    if not snakemake.is_local:
         warm_server.cancel()
         device = (
             "CPU" if wanted == "cpu" else "the GPU that each job is given" + ", or else its CPU" * (wanted == "auto")
         )
         return [f"Device:   {device}; predicting in float32{INT8 * int8}"] if rules & NETWORK_RULES else []
 
-    with_room_for_all_cores(workflow.scheduler, workflow.cores)
     hardware = Hardware()
     if rules & NETWORK_RULES:
-        hardware = share_out(wanted, workflow.scheduler)
+        hardware = share_out(wanted, snakemake)
         lines.append(f"Device:   {describe(hardware, trains=bool(rules & TRAINING_RULES), int8=int8)}")
-    if not workflow.deployment_settings.deployment_method:
+    if not snakemake.deploys:
         warm_server.start(networks="predict" in rules)
-    if expected := expectation(plan, jobs, min(workflow.cores, os.cpu_count() or 1), len(hardware.places)):
+    if expected := expectation(plan, jobs, min(snakemake.cores, os.cpu_count() or 1), len(hardware.places)):
         lines.append(f"Expected: {expected}")
     return lines

@@ -11,7 +11,7 @@ from crownflow.errors import as_lines
 from crownflow.files import read_json
 from crownflow.learning.stages import LABELS, PSEUDO
 from crownflow.plan.plan import Plan
-from crownflow.runtime.warning_records import WarningRecords
+from crownflow.runtime.receipts import WarningRecords
 from crownflow.survey.crs import crs_name
 from crownflow.survey.holes import recorded_holes
 

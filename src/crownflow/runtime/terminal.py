@@ -5,8 +5,14 @@ import re
 import shutil
 import sys
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TextIO
 
+from crownflow.errors import CrownflowError
+
+ERROR_MARK = "\nError: "  # in a job's log
 FILTERED = "CROWNFLOW_FILTERED"  # set for a Snakemake whose output `watch` reads
 MESSAGE, STATUS = "\x1e", "\x1f"
 BAR_WIDTH, KEPT_LINES = 24, 40
@@ -67,3 +73,32 @@ class Display:
         else:
             self.hidden.append(line)
         self._stream.flush()
+
+
+def failures(logs: Path, since: float) -> list[str]:
+    """The causes in the logs written after `since`, each once."""
+    causes = {}
+    for path in sorted(logs.rglob("*.log")):
+        if path.stat().st_mtime >= since:
+            _, mark, cause = path.read_text(encoding="utf-8", errors="replace").rpartition(ERROR_MARK)
+            if mark:
+                causes[cause.strip()] = path
+    return [f"Error: {cause}\n(log: {path})" for cause, path in causes.items()]
+
+
+def cannot_write(error: OSError) -> str:
+    place = error.filename or "The results folder"
+    return f"{place}: {error.strerror or error}. Mend that, or set `results` to a folder you can write to."
+
+
+@contextmanager
+def exit_on_error() -> Iterator[None]:
+    """For the Snakefile, where any exception would be shown with a traceback."""
+    try:
+        yield
+    except CrownflowError as error:
+        say(f"Error: {error}")
+        sys.exit(1)
+    except OSError as error:
+        say(f"Error: {cannot_write(error)}")
+        sys.exit(1)

@@ -16,14 +16,11 @@ import traceback
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
-from typing import Any
 
-from crownflow.runtime.interpreter import PYTHON
-from crownflow.runtime.threads import WAITING
-from crownflow.runtime.warm_start import ADDRESS, DESCRIPTORS
+from crownflow.runtime.warm_start import ADDRESS, DESCRIPTORS, PYTHON, WAITING
 
 # Each has a process of its own, so that no job waits for, or holds in memory, what it does not use.
-KITS = {
+LIBRARIES = {
     "layers": [
         "snakemake.iocontainers",
         "snakemake.logging",
@@ -43,7 +40,10 @@ MAX_FOLDER = 90  # bytes; the kernel limits the length of an address
 
 @cache
 def launch() -> tuple[subprocess.Popen[bytes], str] | None:
-    """Begins the imports. Forking with these libraries is safe only on Linux."""
+    """Begins the imports, best before the planning, which leaves all cores but one idle.
+
+    Forking with these libraries is safe only on Linux.
+    """
     if sys.platform != "linux" or os.environ.get(ADDRESS) == "":
         return None
     folder = tempfile.mkdtemp(prefix="crownflow-")
@@ -57,13 +57,6 @@ def launch() -> tuple[subprocess.Popen[bytes], str] | None:
     server = subprocess.Popen(command, env=WAITING | os.environ | one_thread, **quiet)  # type: ignore[call-overload]
     atexit.register(server.kill)
     return server, folder
-
-
-def launch_early(workflow: Any) -> None:
-    """From the Snakefile, before the planning, which leaves all cores but one idle."""
-    runs_jobs = workflow.is_main_process and not workflow.output_settings.dryrun
-    if runs_jobs and not workflow.deployment_settings.deployment_method and (workflow.resource_settings.cores or 1) > 1:
-        launch()
 
 
 def start(*, networks: bool) -> None:
@@ -110,9 +103,9 @@ def _run_job(connection: socket.socket) -> int:
     return 0
 
 
-def _preload(kit: str) -> None:
+def _preload(group: str) -> None:
     with suppress(Exception):  # a job that needs what is broken will say so in its log
-        for module in KITS[kit]:
+        for module in LIBRARIES[group]:
             import_module(module)
 
 
@@ -126,10 +119,10 @@ def _warm_up() -> None:
     box_sum(np.zeros((3, 3), np.uint8), 1)  # numba sets itself up at its first call
 
 
-def _listener(folder: str, kit: str) -> socket.socket:
+def _listener(folder: str, group: str) -> socket.socket:
     """Made before the imports: a job that comes meanwhile would need as long itself."""
     listener = socket.socket(socket.AF_UNIX)
-    listener.bind(f"{folder}/{kit}")
+    listener.bind(f"{folder}/{group}")
     listener.listen(socket.SOMAXCONN)
     return listener
 
@@ -154,12 +147,12 @@ def main(folder: str) -> None:
     _preload("layers")
     with suppress(Exception):
         _warm_up()
-    for kit in sys.stdin.readline().split():  # the others that this run needs
+    for group in sys.stdin.readline().split():  # the others that this run needs
         if os.fork() == 0:
             try:
                 first.close()
-                own = _listener(folder, kit)
-                _preload(kit)
+                own = _listener(folder, group)
+                _preload(group)
                 _serve(own)
             finally:
                 os._exit(0)

@@ -12,10 +12,14 @@ import sys
 
 ADDRESS = "CROWNFLOW_WARM_START"
 DESCRIPTORS = (0, 1, 2)
+# On a busy machine, a thread that spins takes the core from the very thread that it waits for.
+WAITING = {"OMP_WAIT_POLICY": "PASSIVE", "KMP_BLOCKTIME": "0"}
+# -P keeps the current folder off the search path, where a user's yaml.py would replace the library.
+PYTHON = (sys.executable, "-P")
 
 
-def hand_over(kit: str = "layers") -> None:
-    """Have the running script run by the warm process with this kit of libraries, and exit as it does.
+def hand_over(group: str = "layers") -> None:
+    """Have the running script run by the warm process with this group of libraries, and exit as it does.
 
     Returns if there is no such process.
     """
@@ -23,7 +27,7 @@ def hand_over(kit: str = "layers") -> None:
         return
     with socket.socket(socket.AF_UNIX) as connection:
         try:
-            connection.connect(f"{folder}/{kit}")
+            connection.connect(f"{folder}/{group}")
         except OSError:
             return
         os.environ["CROWNFLOW_EARLIER_CPU"] = str(sum(os.times()[:2]))  # for usage.py, which is slow to import

@@ -145,9 +145,9 @@ def _missed_ground(survey: Survey, found: Found) -> list[Decision]:
     """An unused raster is harmless only where the survey has other data."""
     frame, index = survey.frame, shapely.STRtree([shapely.box(*box) for box in survey.footprints])
     missed = []
-    for path, glance in found.bystanders.items():
-        crs = frame.crs if not glance.crs or is_local(glance.crs) or is_local(frame.crs) else glance.crs
-        if not index.query(shapely.Point(frame.bounds_from(crs, glance.box).centre)).size:
+    for path, preview in found.bystanders.items():
+        crs = frame.crs if not preview.crs or is_local(preview.crs) or is_local(frame.crs) else preview.crs
+        if not index.query(shapely.Point(frame.bounds_from(crs, preview.box).centre)).size:
             missed.append(Decision(path, "This unused file covers ground on which no trees are sought.", doubtful=True))
     return missed
 

@@ -18,8 +18,6 @@ from crownflow.learning.model import Model, ModelCard, read_card
 from crownflow.learning.stages import Trainer, TrainingSet
 
 COARSE, COARSE_PIXEL = 0.35, 0.2  # metres: of a coarse photo, and at which the networks look at it
-BEST_CROWN = 4.0  # metres across the crowns that a zoom of 1 sees best
-ZOOMS = (0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8)
 EVERY_GUESS = 0.1  # a threshold
 
 
@@ -36,9 +34,7 @@ class FusionDetector(LearnedDetector[Fusion]):
     rasters = ("canopy",)
 
     def settings_for(self, settings: Fusion, run: RunInfo) -> Fusion:
-        if not (wanted := run.crown_size and BEST_CROWN / run.crown_size):
-            return settings
-        return settings.model_copy(update={"zoom": min(ZOOMS, key=lambda zoom: max(zoom / wanted, wanted / zoom))})
+        return settings.for_crowns_of(run.crown_size)
 
     def seconds_per_km2(self, settings: Fusion, run: RunInfo) -> float:
         if not run.survey.colours:

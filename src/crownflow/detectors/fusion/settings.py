@@ -1,5 +1,6 @@
-"""The default model's settings, and what a stored one says of its networks. Planning reads this, so it needs no torch."""
+"""The default model's settings, and what a stored one says of its networks. It needs no torch, for the plan."""
 
+import math
 from pathlib import Path
 from typing import Literal
 
@@ -14,6 +15,8 @@ PIXEL = 0.14  # metres, at which the networks first look at a photo
 STRIDE = 4  # pixels along a cell of the networks' maps
 CELL = 0.5  # metres, at which the height network first looks at heights without a photo
 SAMPLE_ZOOM = 1.4  # training samples are this much finer than the first look, so that they serve a closer one
+BEST_CROWN = 4.0  # metres across the crowns that a zoom of 1 sees best
+ZOOMS = (0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8)
 
 
 class Fusion(Learned):
@@ -42,6 +45,11 @@ class Fusion(Learned):
         "a folder with the model.safetensors of DINOv2-small, for quality=best; null: download it once",
         "fetching",
     )
+
+    def for_crowns_of(self, metres: float | None) -> "Fusion":
+        if not metres:
+            return self
+        return self.model_copy(update={"zoom": min(ZOOMS, key=lambda zoom: abs(math.log(zoom * metres / BEST_CROWN)))})
 
 
 class Architecture(BaseModel):

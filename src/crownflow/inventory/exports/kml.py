@@ -1,4 +1,7 @@
-"""KML 2.2 for Google Earth: a placemark a row, with its columns as typed data."""
+"""KML 2.2 for Google Earth: a placemark a row, with its columns as typed data.
+
+Of GDAL's two writers, one holds all rows in memory, and the other writes no style, so Google Earth labels every tree.
+"""
 
 import re
 from typing import Any, TextIO

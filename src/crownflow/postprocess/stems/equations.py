@@ -143,7 +143,7 @@ def biomass_kg(dbh: np.ndarray, height: np.ndarray, spread: np.ndarray, wood_den
     return FACTOR * (wood_density * dbh**2 * height) ** POWER * np.exp(power * (power - 1) * spread**2 / 2)
 
 
-def addends(biomass: np.ndarray, carbon: np.ndarray, spread: np.ndarray, shared: np.ndarray) -> dict[str, np.ndarray]:
+def terms(biomass: np.ndarray, carbon: np.ndarray, spread: np.ndarray, shared: np.ndarray) -> dict[str, np.ndarray]:
     """What each tree adds to the SUMS. Shared errors add up as they are, and a tree's own as variances."""
     return {
         "biomass": biomass,

@@ -18,11 +18,11 @@ from crownflow.postprocess.stems.equations import (
     Z_80,
     Equation,
     Fit,
-    addends,
     biomass_kg,
     has_stem,
     kinds_of,
     predictors_of,
+    terms,
 )
 
 LOWEST_FOLIAGE = 1.0  # metres; lower returns are the ground and its herbs
@@ -37,7 +37,7 @@ OVERHANG = 1.0  # metres above the top, beyond which a cell belongs to a taller 
 @dataclass(frozen=True)
 class Estimates:
     columns: dict[str, np.ndarray]  # of the inventory, for every tree
-    addends: dict[str, np.ndarray]  # to totals, with `x`, `y` and `equation`, for the trees that have a height
+    terms: dict[str, np.ndarray]  # to totals, with `x`, `y` and `equation`, for the trees that have a height
 
 
 def measure(trees: Trees, tiles: Iterable[Layers], point_grids: Sequence[PathLike]) -> tuple[np.ndarray, ...]:
@@ -80,7 +80,7 @@ def estimate(
     biomass = biomass_kg(dbh, trees.height, spread, settings.wood_density)
     carbon = biomass * settings.carbon_fraction
     columns = {"dbh_cm": dbh, "dbh_low_cm": low, "dbh_high_cm": high, "biomass_kg": biomass, "carbon_kg": carbon}
-    parts = addends(biomass, carbon, spread, shared) | {"x": trees.x, "y": trees.y, "equation": used}
+    parts = terms(biomass, carbon, spread, shared) | {"x": trees.x, "y": trees.y, "equation": used}
     return Estimates(
         {name: values.round(2) for name, values in columns.items()} | {"stem_equation": used},
         {name: values[known] for name, values in parts.items()},

@@ -12,7 +12,7 @@ from crownflow.errors import SurveyError
 from crownflow.survey.crs import split_crs
 from crownflow.survey.finding.archives import members_of, unpacked
 from crownflow.survey.finding.listing import Decision, Workspace, files_under, unused
-from crownflow.survey.finding.loose_rasters import Glance
+from crownflow.survey.finding.loose_rasters import Preview
 from crownflow.survey.finding.names import height_kind
 from crownflow.survey.finding.text_heights import as_cloud, as_raster, holds_heights, is_ascii_grid
 from crownflow.survey.rasters.bands import colour_named
@@ -129,7 +129,7 @@ class Found:
     files: dict[str, list[Path]] = field(default_factory=dict)  # as they are to be read, by kind
     decisions: list[Decision] = field(default_factory=list)
     damage: list[str] = field(default_factory=list)  # the errors of files that could not be made readable
-    bystanders: dict[Path, Glance] = field(default_factory=dict)  # unused rasters that could have been read
+    bystanders: dict[Path, Preview] = field(default_factory=dict)  # unused rasters that could have been read
 
     @contextmanager
     def noting_damage(self) -> Iterator[None]:

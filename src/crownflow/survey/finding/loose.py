@@ -14,7 +14,7 @@ from crownflow.survey.finding import names
 from crownflow.survey.finding.archives import members_of
 from crownflow.survey.finding.layers import DERIVED, TWIN, Found
 from crownflow.survey.finding.listing import Decision, unused
-from crownflow.survey.finding.loose_rasters import REASONS, ROUGH, Glance, glance_at, guess_heights
+from crownflow.survey.finding.loose_rasters import REASONS, ROUGH, Preview, guess_heights, preview_of
 from crownflow.survey.finding.text_heights import as_raster, holds_heights, is_ascii_grid
 from crownflow.survey.rasters.companions import without_vrt_members
 from crownflow.survey.source import (
@@ -66,7 +66,7 @@ class LooseFiles:
     def __init__(self, found: Found, paths: list[Path], root: Path) -> None:
         self._found, self._paths, self._root = found, paths, root if root.is_dir() else root.parent
         self._has = set(found.files)
-        self._glances: dict[Path, Glance] = {}
+        self._previews: dict[Path, Preview] = {}
         self._claims: list[_Claim] = []
         self._texts: list[Path] = []
         self._photos: list[Path] = []
@@ -109,33 +109,33 @@ class LooseFiles:
             self._leave(path, "it is not called buildings, roads or reference, and no setting names it.")
 
     def _sort_raster(self, path: Path) -> None:
-        glance = self._glances[path] = glance_at(path, self._found.workspace)
+        preview = self._previews[path] = preview_of(path, self._found.workspace)
         named = names.height_kind(*self._names(path))
-        if glance.damage:
-            self._leave(path, glance.damage, doubtful=True)
-        elif not glance.bounds:
+        if preview.damage:
+            self._leave(path, preview.damage, doubtful=True)
+        elif not preview.bounds:
             self._photos.append(path)
         elif names.is_derived(path):
             self._leave(path, DERIVED)
-        elif glance.bands >= CUBE_BANDS:
+        elif preview.bands >= CUBE_BANDS:
             self._claims.append(_Claim(path, "spectral", f"it has {CUBE_BANDS} bands or more"))
-        elif glance.bands > 1 and names.height_kind(path.stem) and not names.is_photo(path.stem):
+        elif preview.bands > 1 and names.height_kind(path.stem) and not names.is_photo(path.stem):
             self._leave(path, "it is a coloured picture of heights. Export the heights themselves, as one band.")
-        elif glance.bands > 1:
+        elif preview.bands > 1:
             may_be_a_map = bool(self._has & LEADING) and not names.is_photo(*self._names(path))
             self._claims.append(_Claim(path, "imagery", "it has colour bands", guess=may_be_a_map))
-        elif glance.dtype == "uint8" and glance.high > BRIGHT:
+        elif preview.dtype == "uint8" and preview.high > BRIGHT:
             if names.is_photo(*self._names(path)) and not names.height_kind(path.stem):
                 self._claims.append(_Claim(path, "imagery", "its name says so"))
             else:
                 self._claims.append(_Claim(path, "grey", "its one band has the values of a grey photo", guess=True))
-        elif named == "dtm" and glance.rough > 5 * ROUGH:
+        elif named == "dtm" and preview.rough > 5 * ROUGH:
             self._claims.append(_Claim(path, named, "its name says so, though it is as rough as crowns", guess=True))
         elif named:
             self._claims.append(_Claim(path, named, "it has one band, and its name says so"))
-        elif glance.values <= FEW_VALUES:
+        elif preview.values <= FEW_VALUES:
             self._leave(path, "its one band holds a mask or classes.")
-        elif glance.low >= -1.01 and glance.high <= 1.5:
+        elif preview.low >= -1.01 and preview.high <= 1.5:
             self._leave(path, "its one band holds an index or a reflectance.")
         else:
             self._claims.append(_Claim(path, "heights", ""))
@@ -158,10 +158,10 @@ class LooseFiles:
     def _settle_guesses(self) -> None:
         """A guess fills a gap, but never joins or overrules what is known."""
         sure = [claim for claim in self._claims if claim.kind not in ("heights", "grey")]
-        unnamed = {claim.path: self._glances[claim.path] for claim in self._claims if claim.kind == "heights"}
+        unnamed = {claim.path: self._previews[claim.path] for claim in self._claims if claim.kind == "heights"}
         greys = [claim for claim in self._claims if claim.kind == "grey"]
         self._claims, has = sure, self._has | {claim.kind for claim in sure}
-        named = [(claim.kind, self._glances[claim.path]) for claim in sure if claim.kind in HEIGHT_RASTERS]
+        named = [(claim.kind, self._previews[claim.path]) for claim in sure if claim.kind in HEIGHT_RASTERS]
         for path, kind in guess_heights(unnamed, named).items():
             if kind and kind not in has and not has & (HEIGHT_LAYERS - {"dsm"} if kind == "dtm" else HEIGHT_LAYERS):
                 self._claims.append(_Claim(path, kind, REASONS[kind], guess=True))
@@ -179,7 +179,7 @@ class LooseFiles:
 
     def _is_infrared(self, claim: _Claim) -> bool:
         return claim.kind == "imagery" and (
-            self._glances[claim.path].infrared or names.is_infrared(*self._names(claim.path))
+            self._previews[claim.path].infrared or names.is_infrared(*self._names(claim.path))
         )
 
     def _second_best(self, claim: _Claim, homes: set[Path]) -> str | None:
@@ -200,7 +200,7 @@ class LooseFiles:
         for claim in sorted(claims, key=lambda claim: (ends(claim.path, _SECOND_FORMATS), claim.path)):
             # A tile that only looks like infrared, such as one of red roofs, covers ground of its own.
             stands_in = self._is_infrared(claim) and not any(
-                self._glances[c.path].covers(self._glances[claim.path], 0.5) for c in first
+                self._previews[c.path].covers(self._previews[claim.path], 0.5) for c in first
             )
             if (reason := reasons[claim]) and first and not stands_in:
                 self._leave(claim.path, reason)
@@ -209,8 +209,8 @@ class LooseFiles:
         return list(kept.values())
 
     def _warn_of_rivals(self, claims: list[_Claim]) -> None:
-        rasters = [(claim.path, self._glances[claim.path]) for claim in claims if claim.path in self._glances]
-        boxes = [shapely.box(*glance.box) for _, glance in rasters]
+        rasters = [(claim.path, self._previews[claim.path]) for claim in claims if claim.path in self._previews]
+        boxes = [shapely.box(*preview.box) for _, preview in rasters]
         pairs = shapely.STRtree(boxes).query(boxes).T.tolist() if boxes else []
         text = (
             "Several files cover the same ground, and the finest or else the first by name is read there. "
@@ -222,8 +222,8 @@ class LooseFiles:
     def _leave_beside_layer(self, claim: _Claim) -> None:
         reason = f"it lies outside the survey's {claim.kind} layer. Move it there to use it."
         reason += " For colour infrared, also set `bands`." if self._is_infrared(claim) else ""
-        if (glance := self._glances.get(claim.path)) and claim.kind in LEADING:
-            self._found.bystanders[claim.path] = glance
+        if (preview := self._previews.get(claim.path)) and claim.kind in LEADING:
+            self._found.bystanders[claim.path] = preview
         self._leave(claim.path, reason, doubtful=claim.kind == "lidar")
 
     def sort(self, *, plain_photos: bool) -> None:

@@ -34,7 +34,7 @@ REASONS = {
 
 
 @dataclass(frozen=True)
-class Glance:
+class Preview:
     bounds: list[float] | None = None  # None: it has no position
     crs: str | None = None
     bands: int = 0  # without transparency
@@ -50,7 +50,7 @@ class Glance:
     def box(self) -> Bounds:
         return Bounds(*self.bounds or [0] * 4)
 
-    def covers(self, other: "Glance", share: float) -> bool:
+    def covers(self, other: "Preview", share: float) -> bool:
         """Whether the two have that share of the smaller one in common."""
         meet = self.box.overlaps(other.box)
         return meet and self.box.clip(other.box).area > share * min(self.box.area, other.box.area)
@@ -78,7 +78,7 @@ def _one_band(raster: "rasterio.DatasetReader", unit: float) -> dict[str, float]
     return {"values": len(np.unique(value)), "low": low, "high": high, "rough": rough}
 
 
-def _look(path: Path) -> Glance:
+def _look(path: Path) -> Preview:
     from crownflow.survey.rasters.header import (
         coloured,
         crs_text,
@@ -91,11 +91,11 @@ def _look(path: Path) -> Glance:
     with open_raster(path) as raster:
         bands = raster.count - (raster.count == 2)
         if raster.transform.is_identity or not bands:
-            return Glance(bands=bands)
+            return Preview(bands=bands)
         crs = split_crs(crs_text(path, raster))[0]
         facts: dict = _one_band(raster, rough_unit(crs)) if bands == 1 else {}
         infrared = bands > 1 and looks_infrared(coloured(sample_pixels(raster)))
-        return Glance(list(outline_of(raster)), crs, bands, raster.dtypes[0], infrared, **facts)
+        return Preview(list(outline_of(raster)), crs, bands, raster.dtypes[0], infrared, **facts)
 
 
 def _is_snapshot(path: Path) -> bool:
@@ -107,17 +107,17 @@ def _is_snapshot(path: Path) -> bool:
     return not any(path.with_suffix(spelling).exists() for side in sides for spelling in (side, side.upper()))
 
 
-def glance_at(path: Path, workspace: Workspace) -> Glance:
+def preview_of(path: Path, workspace: Workspace) -> Preview:
     if _is_snapshot(path):
-        return Glance(bands=3)
+        return Preview(bands=3)
     try:
-        (record,) = workspace.converted([path], lambda folder: write_json(folder / "glance.json", asdict(_look(path))))
+        (record,) = workspace.converted([path], lambda folder: write_json(folder / "preview.json", asdict(_look(path))))
     except SurveyError as error:
-        return Glance(damage=str(error).removeprefix(f"{path}: "))
-    return Glance(**read_json(record))
+        return Preview(damage=str(error).removeprefix(f"{path}: "))
+    return Preview(**read_json(record))
 
 
-def _pooled(glances: dict[Path, Glance]) -> dict[Path, Glance]:
+def _pooled(glances: dict[Path, Preview]) -> dict[Path, Preview]:
     """The tiles of one product are judged together, since a single one may show only a field."""
     families = defaultdict(list)
     for path in glances:
@@ -132,27 +132,27 @@ def _pooled(glances: dict[Path, Glance]) -> dict[Path, Glance]:
     return pooled
 
 
-def _lies_under(terrain: Glance, surface: Glance) -> bool:
+def _lies_under(terrain: Preview, surface: Preview) -> bool:
     return terrain.covers(surface, 0) and terrain.low - SAME_GROUND < surface.low < terrain.high + 2 * SAME_GROUND
 
 
-def guess_heights(unnamed: dict[Path, Glance], named: list[tuple[str, Glance]]) -> dict[Path, str | None]:
+def guess_heights(unnamed: dict[Path, Preview], named: list[tuple[str, Preview]]) -> dict[Path, str | None]:
     """chm, dsm or dtm for each file, or None where its values could be several."""
     pooled = _pooled(unnamed)
-    smooth = {path: glance for path, glance in pooled.items() if glance.rough < ROUGH}
-    terrains = [*smooth.values(), *(glance for kind, glance in named if kind == "dtm")]
+    smooth = {path: preview for path, preview in pooled.items() if preview.rough < ROUGH}
+    terrains = [*smooth.values(), *(preview for kind, preview in named if kind == "dtm")]
     kinds: dict[Path, str | None] = dict.fromkeys(unnamed)
-    for path, glance in pooled.items():
+    for path, preview in pooled.items():
         if path in smooth:
             continue
-        from_zero = GROUND[0] <= glance.low <= GROUND[1]
-        if from_zero and glance.high <= TALLEST:
-            on_lowland = any(_lies_under(t, glance) and t.high > GROUND[1] >= t.low for t in terrains)
+        from_zero = GROUND[0] <= preview.low <= GROUND[1]
+        if from_zero and preview.high <= TALLEST:
+            on_lowland = any(_lies_under(t, preview) and t.high > GROUND[1] >= t.low for t in terrains)
             kinds[path] = None if on_lowland else "chm"  # there, a surface starts at 0 too
-        elif not from_zero and (glance.high > TALLEST or any(_lies_under(t, glance) for t in terrains)):
+        elif not from_zero and (preview.high > TALLEST or any(_lies_under(t, preview) for t in terrains)):
             kinds[path] = "dsm"
     above = [*named, *((str(kinds[path]), pooled[path]) for path in pooled)]
-    for path, glance in smooth.items():
-        if any(kind == "dsm" and _lies_under(glance, other) for kind, other in above):
+    for path, preview in smooth.items():
+        if any(kind == "dsm" and _lies_under(preview, other) for kind, other in above):
             kinds[path] = "dtm"
     return kinds

@@ -28,10 +28,12 @@ def _name(element: ElementTree.Element) -> str:
 
 def _fields(waypoint: ElementTree.Element) -> dict[str, str]:
     """Also those under <extensions>, where GIS programs put a layer's columns."""
-    return {_name(field): text for field in waypoint.iter() if (text := (field.text or "").strip())}
+    fields = [inner for field in waypoint if _name(field) != "link" for inner in field.iter()]
+    return {_name(field): text for field in fields if (text := (field.text or "").strip())}
 
 
 def read_waypoints(path: Path) -> gpd.GeoDataFrame:
+    """Not through GDAL, which reads a latitude of 52,1 as 52 without a word."""
     try:
         root = ElementTree.fromstring(decode(path.read_bytes())[0].strip("\x1a\0 \t\r\n"))
         waypoints = [element for element in root if _name(element) == "wpt"]
