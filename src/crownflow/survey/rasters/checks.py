@@ -7,7 +7,7 @@ from pathlib import Path
 from crownflow.errors import SurveyError
 from crownflow.survey.finding.listing import Decision, unused
 from crownflow.survey.finding.names import is_derived
-from crownflow.survey.rasters.bands import cube_bands, image_bands, measured_bands, white_level
+from crownflow.survey.rasters.bands import NOTE, cube_bands, exposure_of, image_bands, measured_bands, white_level
 from crownflow.survey.settings import SurveySettings
 from crownflow.survey.source import HEIGHT_RASTERS, Header, Notes, Source
 
@@ -74,9 +74,9 @@ def settle_images(images: Images, config: SurveySettings, notes: Notes) -> list[
         alike[source.kind, header.dtype, white].append((replace(source, bands=bands, white=white), header))
     settled = []
     for group in alike.values():
-        shown = bands.exposure_of(group) if config.brighten else None
+        shown = exposure_of(group) if config.brighten else None
         for source, _ in group:
-            notes.add(Path(source.path), bands.NOTE if shown and source.bands else None)
+            notes.add(Path(source.path), NOTE if shown and source.bands else None)
             settled.append(replace(source, exposure=shown))
     photos = [source for source in settled if source.kind == "imagery"]
     if photos and not any("red" in source.bands for source in photos):
