@@ -28,7 +28,7 @@ test-cluster: install
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/snakefmt --check Snakefile rules benchmarks/Snakefile
+	$(BIN)/snakefmt --check Snakefile rules benchmarks/Snakefile recipe/Snakefile
 	$(BIN)/mypy
 
 # config/config.yaml and docs/settings.md are generated from the typed settings.

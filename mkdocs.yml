@@ -48,6 +48,7 @@ nav:
       - Compare detectors: compare.md
       - Use a GPU: gpu.md
       - Use a cluster: clusters.md
+      - Use it in your Snakefile: snakemake.md
   - Reference:
       - Terms: terms.md
       - Inputs: inputs.md
@@ -77,6 +78,7 @@ nav:
       - The five papers: papers.md
       - Data sets: datasets.md
       - Remake the figures: benchmarks.md
+      - Retrain the model: recipe.md
   - Development:
       - Contributing: repository/CONTRIBUTING.md
       - Architecture: architecture.md

@@ -26,7 +26,7 @@ from crownflow.postprocess.settings import CnnFilter
 from crownflow.survey.catalogue import open_survey
 
 TREE_CLASS = {"delft": 1, "lidarhd": 5}
-HELD_OUT = 3  # as in training/train_filter.py
+HELD_OUT = 3  # as in recipe/train_filter.py
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """Train the shipped filter on generated roofs and on real and generated trees: sharp surfaces, then smooth ones.
 
-python training/train_filter.py DATA WORK [--out FOLDER]
+python recipe/train_filter.py DATA WORK [--out FOLDER]
 """
 
 import argparse

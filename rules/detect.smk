@@ -39,7 +39,7 @@ rule predict:
     threads: lambda w: plan.threads(w.batch, workflow.cores)
     resources:
         gpu=GPUS,
-        mem_mb=lambda w, threads, attempt: plan.memory(w.batch, 30, base=1300 + 600 * threads) * attempt,
+        mem_mb=lambda w, threads, attempt: plan.memory(w.batch, 150, base=1300 + 600 * threads) * attempt,
         runtime=lambda w, attempt: plan.minutes(w.batch, 30) * attempt,
     params:
         **job_params(

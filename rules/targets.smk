@@ -49,7 +49,11 @@ rule all_pseudo_labels:
 
 rule model:
     input:
-        target([*model_files(plan.detector), *alignment_of(plan.detector)], plan.detector in LEARNED, "a detector that learns"),
+        target(
+            [*model_files(plan.detector), *alignment_of(plan.detector)],
+            plan.detector in LEARNED,
+            "a detector that learns",
+        ),
 
 
 rule trees:

@@ -6,6 +6,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from crownflow.detectors.tiles import warn_of_treeless_canopy
 from crownflow.files import read_json
 from crownflow.layers.masks import warn_of_low_plants
 from crownflow.layers.store import Batch
@@ -36,6 +37,8 @@ def main(
     area, canopy = area_and_canopy(job.input.masks, job.input.detected)
     times = stage_times(results / "logs", detector, steps)
     warn_of_low_plants(job.input.masks, settings[detector.replace("-", "_")].get("min_height", math.inf))
+    if detector == "fusion":
+        warn_of_treeless_canopy(job.input.detected)
     run = Run(
         results=results,
         frame=survey.frame,

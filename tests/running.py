@@ -12,6 +12,7 @@ from pathlib import Path
 import pyogrio
 
 ROOT = Path(__file__).parents[1]
+BOOKKEEPING = {"all", "settings", "finish"}  # rules that run after any change
 
 
 def crownflow(*arguments, cwd=None, check=True, python=sys.executable):
@@ -21,13 +22,22 @@ def crownflow(*arguments, cwd=None, check=True, python=sys.executable):
     return done
 
 
+def snakemake(*arguments, cwd, python=sys.executable, env=None, fails=False):
+    """All that it printed."""
+    command = [python, "-m", "snakemake", *arguments, "--cores", "1"]
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert bool(done.returncode) == fails, done.stderr[-3000:]
+    return done.stdout + done.stderr
+
+
 def run(survey, results, *flags):
     """How many jobs of each rule ran, by the logs that they wrote."""
     logs = Path(results, "logs")
     before = {path: path.stat().st_mtime_ns for path in logs.rglob("*.log")}
     crownflow("run", survey, "--results", results, "--cores", 2, *flags)
     written = [path for path in logs.rglob("*.log") if path.stat().st_mtime_ns != before.get(path)]
-    return Counter(path.relative_to(logs).parts[0].removesuffix(".log") for path in written)
+    steps = [path.relative_to(logs).parts[0].removesuffix(".log") for path in written]
+    return Counter(step for step in steps if step not in BOOKKEEPING)
 
 
 def refusal(survey, results, *flags):

@@ -4,22 +4,21 @@ import sys
 import pytest
 from running import ROOT, copy_checkout
 
-from crownflow.code_version import PACKAGE, source_files
+from crownflow.code_version import PACKAGE, reached
 
 
 @pytest.mark.parametrize(
     ("starts", "counted", "not_counted"),
     [
-        (["height"], ["layers/settings.py", "settings.py", "runtime/job.py", "runtime/params.py"], ["report/page.py"]),
-        (["detect"], ["detectors/common/tiles.py", "layers/batch.py"], ["detectors/dome/fit.py"]),
-        (["detect", "crownflow.detectors.dome"], ["detectors/dome/fit.py"], ["detectors/maxima.py"]),
-        (["predict", "crownflow.detectors.treetop"], ["detectors/common/settings.py"], ["detectors/dome/fit.py"]),
-        (["report"], ["report/assets/map.js", "report/assets/page.html.j2", "__init__.py"], ["api.py"]),
-        (["compare"], ["report/comparison/compare.css"], ["layers/height.py"]),
+        (["height"], ["layers/settings.py", "settings.py"], ["report/page.py", "runtime/job.py"]),
+        (["detect"], ["detectors/tiles.py", "layers/store.py"], ["detectors/dome/detection.py"]),
+        (["detect", "crownflow.detectors.dome"], ["detectors/dome/detection.py"], ["detectors/silva.py"]),
+        (["predict", "crownflow.detectors.treetop"], ["detectors/base.py"], ["detectors/dome/detection.py"]),
+        (["report"], ["report/page.py"], ["api.py"]),
     ],
 )
-def test_a_step_depends_on_its_settings_classes_its_runner_and_its_templates(starts, counted, not_counted):
-    files = source_files(ROOT / "scripts" / f"{starts[0]}.py", *starts[1:])
+def test_a_step_depends_on_the_code_that_it_reaches(starts, counted, not_counted):
+    files = {path for path, _ in reached(ROOT / "scripts" / f"{starts[0]}.py", *starts[1:])}
     assert [name for name in counted if PACKAGE / name not in files] == []
     assert [name for name in not_counted if PACKAGE / name in files or not (PACKAGE / name).exists()] == []
 
@@ -33,6 +32,16 @@ def edited(tmp_path, monkeypatch):
 
 def output_of(code):
     return subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+
+
+def test_a_page_depends_on_its_templates_and_not_on_docstrings(edited):
+    code = "from crownflow.code_version import code_version; print(code_version('crownflow.report.page'))"
+    before, page = output_of(code), edited / "report" / "page.py"
+    page.write_text(page.read_text().replace('"""The main figures', '"""The chief figures'))
+    assert "chief" in page.read_text() and output_of(code) == before
+    with (edited / "report" / "assets" / "map.js").open("a") as file:
+        file.write("redraw();")
+    assert output_of(code) != before
 
 
 def test_a_cached_kernel_notices_a_change_in_a_callee(edited):

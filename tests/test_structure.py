@@ -4,7 +4,7 @@ from graphlib import TopologicalSorter
 
 from running import ROOT
 
-from crownflow.code_version import source_files
+from crownflow.code_version import reached
 
 PACKAGE = ROOT / "src" / "crownflow"
 # A part imports only from the parts before it.
@@ -56,15 +56,17 @@ def test_no_modules_import_in_a_circle():
     assert len(list(TopologicalSorter(OWN_IMPORTS).static_order())) == len(IMPORTS)  # a CycleError names the circle
 
 
-def test_only_the_runtime_knows_snakemake():
-    knowing = {module for module, imported in IMPORTS.items() if any(name.startswith("snakemake") for name in imported)}
-    knowing |= {module for module, path in FILES.items() if re.search(r"\bsnakemake\.\w", path.read_text())}
-    assert {part(module) for module in knowing} == {"runtime"}
+def test_only_the_runtime_knows_snakemake_and_only_its_adapter_knows_the_internals():
+    importing = {name for name, imported in IMPORTS.items() if any(each.startswith("snakemake") for each in imported)}
+    knowing = {module for module, path in FILES.items() if re.search(r"\bsnakemake\.(?!md)\w", path.read_text())}
+    assert importing == {"crownflow.runtime.adapter"} and {part(module) for module in knowing} == {"runtime"}
 
 
 def test_the_code_version_follows_every_import():
     for module, imported in OWN_IMPORTS.items():
-        assert {FILES[other] for other in imported} <= source_files(module), module
+        if part(module) != "runtime":
+            files = {path for path, _ in reached(module)}
+            assert {FILES[other] for other in imported if part(other) != "runtime"} <= files, module
 
 
 def test_the_tests_mirror_the_source():

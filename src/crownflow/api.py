@@ -91,21 +91,16 @@ def _as_cloud(points: Any, crs: Any) -> laspy.LasData:
         return laspy.LasData(header, points)
     table = pd.DataFrame(points) if np.ndim(points) <= 2 else pd.DataFrame()
     table = table.rename(columns=lambda name: dict(enumerate(POINT_COLUMNS)).get(name, str(name).lower()))
-    if (
-        table.empty
-        or not {*POINT_COLUMNS[:3]} <= {*table}
-        or not np.isfinite(table[[*POINT_COLUMNS[:3]]]).all(axis=None)
-    ):
-        raise SurveyError(
-            f"These points need a row each, with the numbers x, y and z, and may go on with {', '.join(POINT_COLUMNS[3:])}."
-        )
+    xyz = table.reindex(columns=["x", "y", "z"]).apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    if table.empty or not np.isfinite(xyz).all():
+        optional = ", ".join(POINT_COLUMNS[3:])
+        raise SurveyError(f"These points need a row each, with the numbers x, y and z, and may go on with {optional}.")
     if not crs:
         raise SurveyError("An array of points states no CRS. Give it, such as crs='EPSG:25833'.")
-    header, xyz = laspy.LasHeader(version="1.4", point_format=6), table[[*POINT_COLUMNS[:3]]].to_numpy(float)
+    header = laspy.LasHeader(version="1.4", point_format=6)
     header.offsets = np.floor(xyz.min(axis=0))
-    header.scales = np.full(
-        3, [0.001, 0.001, 0.001] if horizontal_unit(str(split_crs(crs)[0])) else [1e-8, 1e-8, 0.001]
-    )
+    is_projected = horizontal_unit(str(split_crs(crs)[0]))
+    header.scales = np.array([0.001, 0.001, 0.001] if is_projected else [1e-8, 1e-8, 0.001])
     cloud = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(len(table), header=header))
     cloud.xyz = xyz
     for name in POINT_COLUMNS[3:]:

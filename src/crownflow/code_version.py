@@ -42,7 +42,7 @@ def _names_given(statement: ast.stmt) -> list[str]:
 
 
 def _parse(source: bytes) -> dict[str, Definition]:
-    tree, imported = ast.parse(source), {}
+    tree, imported = ast.parse(source), dict[str, str]()
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):  # the linter bans relative imports
             imported |= {alias.asname or alias.name: f"{node.module}.{alias.name}" for alias in node.names}
@@ -106,11 +106,11 @@ def _used_by(path: Path, name: str) -> Iterator[tuple[Path, str]]:
 
 def reached(*starts: Path | str) -> set[tuple[Path, str]]:
     """The definitions that these files, or modules by name, use at any depth."""
-    waiting = {(start, EVERYTHING) if isinstance(start, Path) else _located(start) for start in starts} - {None}
-    found: set[tuple[Path, str]] = set()
+    places = [(start, EVERYTHING) if isinstance(start, Path) else _located(start) for start in starts]
+    waiting, found = set(filter(None, places)), set[tuple[Path, str]]()
     while waiting:
-        found.update(filter(None, waiting))
-        waiting = {used for place in waiting if place for used in _used_by(*place)} - found
+        found |= waiting
+        waiting = {used for place in waiting for used in _used_by(*place)} - found
     return {(path, name) for path, name in found if name in _definitions(path)}
 
 

@@ -2,7 +2,7 @@ import pytest
 import yaml
 from running import ROOT
 
-from crownflow.config.loading import load_config
+from crownflow.config.loading import load_config, read_config_file
 from crownflow.config.writing import default_yaml, settings_page
 from crownflow.errors import ConfigError
 
@@ -36,3 +36,16 @@ def test_yaml_booleans_and_numbers_as_text_are_understood():
 
 def test_an_empty_section_keeps_its_defaults():
     assert load_config(yaml.safe_load("maxima:\n  # window: 3\n")) == load_config({})
+
+
+ALIASES = "\n".join(["a0: &a0 [x, x]", *(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]" for n in range(1, 11))])
+MERGES = "\n".join(["a0: &a0 {x: 1}", *(f"a{n}: &a{n} {{<<: [{f'*a{n - 1}, ' * 9}]}}" for n in range(1, 11))])
+
+
+@pytest.mark.parametrize(
+    "text", [ALIASES, MERGES, "height: &a {pixel: *a}", "data: " + "[" * 5000 + "]" * 5000], ids=len
+)
+def test_a_config_without_end_is_refused(tmp_path, text):
+    (tmp_path / "config.yaml").write_text(text)
+    with pytest.raises(ConfigError, match=r"config\.yaml: .*(too deeply|is set again)"):
+        read_config_file(str(tmp_path / "config.yaml"))

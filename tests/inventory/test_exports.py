@@ -1,6 +1,9 @@
 import csv
 import json
+import resource
 import shutil
+import subprocess
+import sys
 import zipfile
 
 import geopandas as gpd
@@ -184,3 +187,13 @@ def test_refusals(arguments, cause, in_feet, tmp_path, monkeypatch, capsys):
     assert main(["export", *arguments]) == 1
     assert cause in capsys.readouterr().err
     assert not list(tmp_path.rglob("*.csv"))
+
+
+@pytest.mark.parametrize("name", ["a.xlsx", "a.csv", "a.shp", "a.kml", "a.geojson"])
+def test_a_full_disk_gets_one_message_and_leaves_nothing(in_feet, tmp_path, name):
+    command = [sys.executable, "-m", "crownflow.cli", "export", tmp_path / "out", tmp_path / name]
+    done = subprocess.run(
+        command, capture_output=True, text=True, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99))
+    )
+    assert done.returncode == 1 and done.stderr.startswith(f"Error: {tmp_path / name}") and done.stderr.count("\n") == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]

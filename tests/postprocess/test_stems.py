@@ -129,3 +129,10 @@ def test_a_cone_s_base_and_volume(normalised):
 def test_a_gap_high_in_a_crown_is_not_its_base():
     returns = np.r_[np.linspace(5, 12, 60), np.linspace(18, 20, 20)]
     assert 5 < crown_base(np.bincount((returns / STEP).astype(int)), 20.0) < 6
+
+
+def test_a_dead_tree_has_a_stem_but_no_living_biomass():
+    trees = trees_at([(20, 20), (50, 50), (80, 80)], 4, 15).with_columns(dead_probability=np.array([0.9, 0.1, np.nan]))
+    columns = columns_of(trees, layers_of(trees))
+    assert len(set(columns["dbh_cm"])) == 1
+    assert list(columns["biomass_kg"] > 0) == list(columns["carbon_kg"] > 0) == [False, True, True]

@@ -5,7 +5,7 @@ import re
 import shutil
 
 import pytest
-from running import copy_checkout, crownflow, read_trees, run
+from running import BOOKKEEPING, copy_checkout, crownflow, read_trees, run
 
 from crownflow.learning.model import SHIPPED
 
@@ -16,7 +16,7 @@ MTIME_ONLY = ("--rerun-triggers", "mtime")
 def planned(survey, results, *flags):
     """The rules that a dry run would run."""
     done = crownflow("run", survey, "--results", results, *MAXIMA, "--dry-run", "--job-logs", *flags)
-    return set(re.findall(r"rule (\w+):", done.stdout + done.stderr)) - {"all"}
+    return set(re.findall(r"rule (\w+):", done.stdout + done.stderr)) - BOOKKEEPING
 
 
 @pytest.fixture(scope="module")
@@ -51,11 +51,17 @@ def test_without_the_records_only_what_changed_runs_again(done):
     assert planned(*done) == set(), "and a dry run changes nothing"
 
 
-def test_an_upgrade_of_the_job_runner_reruns_every_step(done, tmp_path, monkeypatch):
+def test_an_upgrade_reruns_a_step_only_for_code_that_can_change_its_result(done, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(source := copy_checkout(tmp_path)))
+
+    def append(name, text):
+        with (source / "crownflow" / name).open("a") as file:
+            file.write(text)
+
+    append("runtime/job.py", "GRACE = 1\n")
+    append("layers/point_grids.py", "# A comment.\ndef unused(): pass\n")
     assert planned(*done, *MTIME_ONLY) == set()
-    with (source / "crownflow" / "runtime" / "job.py").open("a") as file:
-        file.write("UPGRADED = True\n")
+    append("layers/point_grids.py", "reduce_lidar = reduce_lidar\n")
     assert planned(*done, *MTIME_ONLY) >= {"reduce_lidar", "height", "masks", "detect", "inventory", "report"}
 
 

@@ -22,19 +22,21 @@ def plan(small_demo, tmp_path_factory):
 def start(plan, monkeypatch):
     monkeypatch.setattr(os, "environ", {"CROWNFLOW_WARM_START": ""})
 
-    def start(hardware, rules, device="auto", cores=24, **limits):
+    def start(hardware, rules, device="auto"):
         monkeypatch.setattr(starting, "find_hardware", lambda: hardware)
-        wildcards = {"batch": next(iter(plan.batches)), "detector": "fusion"}
-        jobs = [SimpleNamespace(rule=SimpleNamespace(name=rule), wildcards=wildcards) for rule in rules]
-        workflow = SimpleNamespace(
-            scheduler=SimpleNamespace(global_resources=dict(limits), resources=dict(limits), subsample=64),
-            dag=SimpleNamespace(needrun_jobs=lambda: jobs),
-            deployment_settings=SimpleNamespace(deployment_method=set()),
-            local_exec=True,
-            cores=cores,
+        wildcards, limits = {"batch": next(iter(plan.batches)), "detector": "fusion"}, {}
+        snakemake = SimpleNamespace(
+            speed_up_scheduler=lambda: None,
+            jobs=lambda: [(rule, wildcards) for rule in rules],
+            limit=limits.__setitem__,
+            is_local=True,
+            deploys=False,
+            cores=24,
         )
         chosen = replace(plan, config=plan.config.model_copy(update={"device": device}))
-        return starting.start_run(workflow, chosen), workflow.scheduler
+        return starting.start_run(snakemake, chosen), limits
+
+    return starting.start_run(workflow, chosen), workflow.scheduler
 
     return start
 
@@ -43,27 +45,18 @@ CARD = Hardware([Gpu(1, "Card", 8000, "bfloat16")])
 
 
 def test_network_jobs_are_limited_to_what_the_card_holds(start):
-    lines, scheduler = start(CARD, ["train", "predict"])
+    lines, limits = start(CARD, ["train", "predict"])
     assert lines == ["Device:   Card; predicting in float32, training in bfloat16"]
-    assert scheduler.resources == scheduler.global_resources == {"gpu": 3} and os.environ[PLACES] == "1,1,1"
-
-
-def test_a_limit_that_the_user_gives_stays(start):
-    assert start(CARD, ["predict"], gpu=1)[1].resources == {"gpu": 1}
+    assert limits == {"gpu": 3} and os.environ[PLACES] == "1,1,1"
 
 
 @pytest.mark.parametrize(
     ("hardware", "device", "why"), [(CARD, "cpu", "device=cpu"), (Hardware([], ["old"]), "auto", "old")]
 )
 def test_on_the_cpu_all_cores_may_run_networks(start, hardware, device, why):
-    lines, scheduler = start(hardware, ["predict"], device)
+    lines, limits = start(hardware, ["predict"], device)
     assert lines == [f"Device:   CPU ({why}); predicting in float32, the encoder in int8 if the processor has it"]
-    assert scheduler.resources == {} and os.environ[DEVICE] == "cpu"
-
-
-def test_the_first_wave_can_fill_every_core(start):
-    lines, scheduler = start(None, ["height"], cores=200)
-    assert scheduler.subsample >= 200 and lines == []
+    assert limits == {} and os.environ[DEVICE] == "cpu"
 
 
 def test_cuda_without_a_gpu_stops_before_any_job(small_demo, tmp_path, monkeypatch):

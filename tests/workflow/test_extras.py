@@ -24,6 +24,7 @@ from crownflow.survey.source import NO_HINTS, Source
 FRAME = Frame("EPSG:25833")
 TILES = [Tile(core, core) for core in (Bounds(0, 0, 100, 100), Bounds(100, 0, 200, 100))]
 TREES = Trees.discs(*np.array([[20, 50, 5, 10, 1], [50, 50, 5, 20, 1], [98, 50, 5, 30, 1], [150, 50, 5, np.nan, 1]]).T)
+TREES = TREES.with_columns(dead_probability=np.array([np.nan, 0.9, 0.1, np.nan]))
 
 
 @pytest.fixture
@@ -62,6 +63,7 @@ def test_zones_across_tiles_borders_and_the_edge_of_the_survey(nearby):
         "trees_per_ha": [2, 2, 10, np.nan],
         "canopy_cover_pct": [20, 20, 100, np.nan],
         "mean_height_m": [10, 25, 20, np.nan],
+        "dead_count": [np.nan, 1, 1, np.nan],
         "area_ha": [0.5, 3, 0.4, 0.25],
         "surveyed_ha": [0.5, 1.5, 0.4, 0],
     }

@@ -12,7 +12,7 @@ import pytest
 import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
-from running import ROOT, crownflow, linked_environment, refusal
+from running import ROOT, crownflow, linked_environment, refusal, snakemake
 
 NETWORKS = {"train", "train_filter", "predict", "apply_filter"}
 
@@ -25,13 +25,6 @@ def written_rules():
     """The text of every rule, also of those that only some surveys have."""
     text = "\n".join(path.read_text() for path in (ROOT / "rules").glob("*.smk"))
     return {name: body for _, name, body in re.findall(r"^( *)rule (\w+):\n((?:\1 .*\n|\n)+)", text, re.MULTILINE)}
-
-
-def snakemake(*arguments, cwd, python=sys.executable, env=None):
-    command = [python, "-m", "snakemake", "--cores", "1", *arguments]
-    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr[-3000:]
-    return done.stdout + done.stderr
 
 
 def test_every_rule_that_is_submitted_states_memory_and_runtime():
@@ -67,18 +60,6 @@ def test_the_command_finds_the_profile_and_groups_many_tiles(small_demo, tmp_pat
     threads = {name: int(found[1]) for name, job in jobs.items() if (found := re.search(r"threads: (\d+)", job))}
     assert threads == {"train": 8, "predict": 4, "inventory": 3}  # Snakemake shows none where it is one
     assert set(re.findall(r"^    rule (\w+):", text, re.MULTILINE)) == jobs.keys() & profile("slurm")["groups"].keys()
-
-
-def test_another_workflow_imports_ours_as_a_module(small_demo, tmp_path):
-    """The example of the manual."""
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "clusters.md").read_text(), re.DOTALL)
-    (tmp_path / "Snakefile").write_text(example)
-    (tmp_path / "crownflow").symlink_to(ROOT)
-    (tmp_path / "survey").symlink_to(small_demo)
-    text = snakemake("--dry-run", cwd=tmp_path)
-    assert {"trees_reduce_lidar", "trees_inventory", "publish"} <= set(re.findall(r"rule (\w+):", text))
-    outputs = [path for line in re.findall(r"output: (.*)", text) for path in line.split(", ")]
-    assert [path for path in outputs if not path.startswith(f"{tmp_path}/inventory/")] == ["public/trees.gpkg"]
 
 
 def test_the_conda_environment_has_every_dependency():

@@ -105,7 +105,7 @@ def test_settings_and_detectors_rerun_only_from_their_step(done, tmp_path):
 def test_an_upgrade_reruns_the_steps_whose_code_changed(done, tmp_path, monkeypatch):
     survey, results = done
     copy_checkout(tmp_path)
-    with (tmp_path / "src" / "crownflow" / "detectors" / "maxima.py").open("a") as file:
+    with (tmp_path / "src" / "crownflow" / "detectors" / "crowns.py").open("a") as file:
         file.write("CANOPY_EDGE = 0.5\n")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "src"))
     assert run(survey, results, *PINNED, "--config", "masks.min_height=6") == {"detect": 3, "stems": 3} | LAST_STEPS

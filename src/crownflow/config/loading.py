@@ -158,7 +158,7 @@ def given_paths(config: Config) -> list[str]:
 
 
 def stored_settings(results: Path) -> dict[str, Any]:
-    """Those of the latest run into these results, or none. Earlier releases kept only what `crownflow run` was given."""
+    """Those of the latest run into these results, or none. Earlier releases kept only those of `crownflow run`."""
     with suppress(OSError, ValueError):
         if not (path := results / "work" / "settings.json").exists():
             path = max(results.glob("work/settings/*.json"), key=lambda path: path.stat().st_mtime_ns)

@@ -1,21 +1,28 @@
 """Running a detector over the tiles of a job, and keeping its trees, their heights and its masks."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from crownflow.detectors.base import LearnedDetector
+from crownflow.errors import warn
 from crownflow.files import PathLike, atomic_folder, read_json, write_json
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.grid import Grid
 from crownflow.geometry.tiling import Tile
+from crownflow.inventory.nearby import crown_cells
 from crownflow.inventory.table import Trees
+from crownflow.layers.roofs import near
 from crownflow.layers.store import UNKNOWN, Batch, Layers, write_layers
 
 _RINGS = np.linspace(0, 0.75, 6)  # shares of the outline; its rim may belong to a taller neighbour
+CROWN_REACH = 1.5  # metres around a crown, within which canopy may still be that tree's
+MAX_TREELESS, MIN_TREELESS_AREA = 0.4, 200.0  # a share of the canopy, and m²
 
 
 def detect_in_tiles(batch: Batch, folders: list[PathLike], detect: Callable[[Layers], Trees]) -> Trees:
@@ -48,25 +55,41 @@ def detected_masks(
 ) -> Iterator[Callable[[Trees, Layers], Trees]]:
     """Yields a function that writes a tile's masks into the one folder, if any, and hands its trees on.
 
-    cover.json gets the square metres that each mask knows and covers.
+    cover.json gets the square metres that each mask knows and covers, and those of them that are far from any crown.
     """
     if not folders:
         yield lambda trees, layers: trees
         return
-    by_core, cover = {tile.core: tile for tile in tiles}, {name: {"known": 0.0, "covered": 0.0} for name in names}
+    by_core, cover = {tile.core: tile for tile in tiles}, {name: defaultdict[str, float](float) for name in names}
 
     def keep(trees: Trees, layers: Layers) -> Trees:
         grid, tile = layers.grid, by_core[layers.core or layers.grid.bounds]
         write_layers(folder, tile, {name: layers[name] for name in names}, layers.frame, grid.pixel)
+        core = Grid.covering(tile.core, grid.pixel)
+        is_far = ~near(crown_cells(trees, core) >= 0, grid.pixels(CROWN_REACH))
         for name in names:
-            core = layers[name][grid.slices(Grid.covering(tile.core, grid.pixel))]
-            cover[name]["known"] += np.count_nonzero(core != UNKNOWN) * grid.pixel**2
-            cover[name]["covered"] += np.count_nonzero(core == 1) * grid.pixel**2
+            mask = layers[name][grid.slices(core)]
+            for key, cells in {
+                "known": mask != UNKNOWN,
+                "covered": mask == 1,
+                "treeless": (mask == 1) & is_far,
+            }.items():
+                cover[name][key] += np.count_nonzero(cells) * grid.pixel**2
         return trees
 
     with atomic_folder(folders[0]) as folder:
         yield keep
         write_json(folder / "cover.json", cover)
+
+
+def warn_of_treeless_canopy(folders: Sequence[PathLike]) -> None:
+    covers = [read_json(Path(folder, "cover.json")).get("canopy", {}) for folder in folders]
+    treeless, canopy = (sum(cover.get(key, 0) for cover in covers) for key in ("treeless", "covered"))
+    if treeless > max(MAX_TREELESS * canopy, MIN_TREELESS_AREA):
+        warn(
+            f"{treeless / canopy:.0%} of the canopy has no tree, so the count is too low. Set `crown_size` to the width "
+            "of a typical crown in metres, lower `fusion.threshold`, or draw a few plots as `labels`."
+        )
 
 
 def with_fetched(method: LearnedDetector[Any], settings: dict[str, Any], records: Sequence[PathLike]) -> Any:

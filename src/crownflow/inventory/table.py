@@ -14,6 +14,7 @@ ANGLES = np.arange(RAYS) * (2 * np.pi / RAYS)
 DIRECTIONS = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
 MIN_REACH = 0.1  # metres from a tree's point to its outline, so that the crown is valid and holds the point
 ID_STEP = 0.05  # metres
+DEAD = 0.5  # the `dead_probability` above which a tree counts as dead
 _ID_BITS = 26  # two of these stay below 2**53, which JSON readers and spreadsheets hold exactly
 
 _UNKNOWN = {"f": np.nan, "i": -1, "U": ""}  # by kind of column
@@ -70,6 +71,10 @@ class Trees:
         """From the position alone, so it survives reruns. It repeats only 3,355 km away."""
         col, row = (np.floor(values / ID_STEP + 0.25).astype(np.int64) % 2**_ID_BITS for values in (self.x, self.y))
         return row << _ID_BITS | col
+
+    @property
+    def dead_probability(self) -> np.ndarray:
+        return self.extra.get("dead_probability", np.full(len(self), np.nan))
 
     @property
     def on_map(self) -> Outlines:

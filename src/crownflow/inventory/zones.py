@@ -14,7 +14,7 @@ from crownflow.files import PathLike, atomic
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.inventory.geopackage import METADATA, VERSION, free_names
 from crownflow.inventory.nearby import NearbyTrees, crown_cells
-from crownflow.inventory.table import Trees
+from crownflow.inventory.table import DEAD, Trees
 from crownflow.layers.store import UNKNOWN, Layers
 from crownflow.survey.crs import crs_name
 from crownflow.survey.frame import Frame
@@ -24,7 +24,7 @@ from crownflow.survey.vectors.reading import layer_names, pick_layer, read_table
 
 HECTARE = 10_000
 NUDGE = (1e-6, 0.618e-6)  # metres, so that a tree on a shared border counts in exactly one zone
-SUMS = ("trees", "measured", "height", "area", "known", "covered")
+SUMS = ("trees", "measured", "height", "judged", "dead", "area", "known", "covered")
 
 
 def read_zones(path: PathLike, frame: Frame, hints: Hints) -> tuple[gpd.GeoDataFrame, list[str]]:
@@ -59,8 +59,9 @@ def members(shapes: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def _add_trees(sums: dict[str, np.ndarray], rows: np.ndarray, shapes: np.ndarray, trees: Trees) -> None:
     zone, tree = members(shapes, trees.x, trees.y)
-    height = trees.height[tree].astype(np.float64)
-    for name, weights in (("trees", None), ("measured", np.isfinite(height)), ("height", np.nan_to_num(height))):
+    height, dead = trees.height[tree].astype(np.float64), trees.dead_probability[tree]
+    terms = {"trees": None, "measured": np.isfinite(height), "height": np.nan_to_num(height)}
+    for name, weights in (terms | {"judged": np.isfinite(dead), "dead": dead > DEAD}).items():
         sums[name][rows] += np.bincount(zone, weights, minlength=len(rows))
 
 
@@ -97,6 +98,7 @@ def summarise(shapes: np.ndarray, tiles: Iterable[Layers], nearby: NearbyTrees) 
         "trees_per_ha": ratio(sums["trees"] * HECTARE, sums["area"], 1),
         "canopy_cover_pct": ratio(sums["covered"] * 100, sums["known"], 1),
         "mean_height_m": ratio(sums["height"], sums["measured"], 2),
+        "dead_count": np.where(sums["judged"] > 0, sums["dead"], np.nan),
         "area_ha": (shapely.area(shapes) / HECTARE).round(4),
         "surveyed_ha": (sums["area"] / HECTARE).round(4),
     }

@@ -197,8 +197,8 @@ def heights_at_cliffs(height: np.ndarray, terrain: np.ndarray, grid: Grid, terra
 
 
 # A surface over the canopy that hardly depends on how the cells fall.
-# Which point is the highest of its cell changes with the CRS, and so do the peaks of a canopy height model. A small dome
-# that hangs from each such point, at its true place, covers the points that another grid would have picked.
+# Which point is the highest of its cell changes with the CRS, and so do the peaks of a canopy height model. A small
+# dome that hangs from each such point, at its true place, covers the points that another grid would have picked.
 
 
 def _domes(pixel: float, reach: float) -> np.ndarray:

@@ -185,6 +185,7 @@ def map_data(run: Run, census: Census, matches: Matches) -> dict[str, Any]:
         "crown_diameter_m": Ramp("Crown diameter", CROWN_COLOURS, high=upper_end(census.diameter), unit="m"),
         "dbh_cm": Ramp("Stem diameter", CROWN_COLOURS, high=upper_end(census.dbh), unit="cm"),
         "score": Ramp("Score", CROWN_COLOURS),
+        "dead_probability": Ramp("Probability of death", CROWN_COLOURS),
     }
     return {
         "origin": extent[:2],

@@ -54,6 +54,7 @@ def _figures(run: Run, census: Census, metrics: dict[str, Any]) -> str:
     stems = run.stems if run.stems and run.stems["equations"] else {}
     figures = {
         "trees": len(census.x),
+        "dead_trees": census.dead_trees,
         "area_ha": hectares,
         "trees_per_ha": len(census.x) / hectares if hectares else None,
         "canopy_cover_pct": 100 * run.canopy_m2 / run.area_m2 if hectares and run.canopy_m2 is not None else None,
@@ -76,6 +77,7 @@ def write_report(run: Run, path: Path) -> None:
         crs=_crs_name(run.frame.crs),
         count=len(census.x),
         street_trees=census.street_trees,
+        dead_trees=census.dead_trees,
         hectares=run.area_m2 / HECTARE,
         heights=charts.histogram(census.height),
         diameters=charts.histogram(census.diameter),

@@ -11,9 +11,10 @@ import shapely
 
 from crownflow.geometry.outlines import Outlines
 from crownflow.inventory.columns import GEOMETRIES, xy_of
+from crownflow.inventory.table import DEAD
 from crownflow.survey.frame import Frame
 
-MEASURES = ("height_m", "crown_diameter_m", "dbh_cm")
+MEASURES = ("height_m", "crown_diameter_m", "dbh_cm", "dead_probability")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Census:
     diameter: np.ndarray
     street_trees: int | None
     dbh: np.ndarray
+    dead_trees: int | None
 
 
 @dataclass(frozen=True)
@@ -59,15 +61,15 @@ def _outlines(polygons: np.ndarray) -> Outlines:
 
 
 def read_census(path: Path, frame: Frame) -> Census:
-    columns, street_trees = [np.empty((5, 0))], None
+    columns, street_trees = [np.empty((6, 0))], None
     with pq.ParquetFile(path) as file:
         for batch in file.iter_batches(columns=["geometry", *MEASURES, "street"]):
             x, y = xy_of(batch["geometry"]).T * frame.unit
             columns.append(np.stack([x, y, *(_floats(batch[name]) for name in MEASURES)]))
             if batch["street"].null_count < len(batch):
                 street_trees = (street_trees or 0) + batch["street"].true_count
-    x, y, height, diameter, dbh = np.hstack(columns)
-    return Census(x, y, height, diameter, street_trees, dbh)
+    x, y, height, diameter, dbh, dead = np.hstack(columns)
+    return Census(x, y, height, diameter, street_trees, dbh, None if np.isnan(dead).all() else int((dead > DEAD).sum()))
 
 
 def read_details(path: Path, frame: Frame, rows: np.ndarray) -> tuple[Outlines, dict[str, list[Any]]]:

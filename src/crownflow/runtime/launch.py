@@ -61,7 +61,12 @@ def ending_with_us(command: list[str], tell: Callable[[], object], **options: An
     with _handling(signal.SIGINT, lambda: None) if is_deaf else nullcontext():
         process = subprocess.Popen(command, **options)
     root = psutil.Process(process.pid)
-    with process, _handling(signal.SIGTERM, lambda: (tell(), _stop(root))):
+
+    def end() -> None:
+        tell()
+        _stop(root)
+
+    with process, _handling(signal.SIGTERM, end):
         yield process
 
 

@@ -67,11 +67,11 @@ class Receipts:
             write_text(self._path(output), f"{self.digest}\n{json.dumps(about)}")
 
 
-def _receipts_in(results: Path) -> Iterator[tuple[Path, Path, dict[str, Any]]]:
+def _receipts_in(results: Path) -> Iterator[tuple[Path, tuple[Path, dict[str, Any]]]]:
     """Each output, with its receipt and what that says. An earlier release's has the digest alone."""
     for receipt in (results / FOLDER).rglob("[!.]*.txt"):
         about = json.loads(receipt.read_text().partition("\n")[2] or "{}")
-        yield results / str(receipt.relative_to(results / FOLDER)).removesuffix(".txt"), receipt, about
+        yield results / str(receipt.relative_to(results / FOLDER)).removesuffix(".txt"), (receipt, about)
 
 
 def _unchanged_files(output: Path, receipt: Path, about: dict[str, Any]) -> list[Path]:
@@ -86,7 +86,7 @@ def remove_stale_outputs(folders: list[Path], finals: Iterable[PathLike], exempt
 
     Returns the outputs that stay because the user has changed them.
     """
-    known = {output: (results, *rest) for results in folders for output, *rest in _receipts_in(results)}
+    known = {output: (folder, *rest) for folder in folders for output, rest in _receipts_in(folder)}
     needed, waiting, changed = set[Path](), {*map(Path, finals)}, []
     while waiting:
         needed |= waiting

@@ -90,7 +90,8 @@ class FusionDetector(LearnedDetector[Fusion]):
         from crownflow.detectors.fusion.pseudo_labels import draw_labels
 
         guessing = settings.model_copy(update={"threshold": EVERY_GUESS})
-        return draw_labels(layers, window, shift, model and self.detect(replace(layers, core=None), guessing, model))
+        guesses = self.detect(replace(layers, core=None), guessing, model) if model else None
+        return draw_labels(layers, window, shift, guesses)
 
     def trainer(self, training_set: TrainingSet, settings: Fusion) -> Trainer:
         from crownflow.detectors.fusion.training import FusionTrainer

@@ -32,7 +32,7 @@ class Agreement(NamedTuple):
 
     @property
     def is_moved(self) -> np.ndarray:
-        return self.shift.any(axis=0)
+        return np.hypot(*self.shift) > 0
 
 
 def correlations(by_photo: np.ndarray, by_height: np.ndarray, known: np.ndarray, reach: int) -> np.ndarray:

@@ -243,7 +243,7 @@ class Crops:
             for _ in range(1 + rng.poisson(rows * cols / 1200)):
                 crowns = self.single_crowns[rng.choice(len(shares), p=shares / shares.sum())].samples
                 side = math.exp(rng.uniform(math.log(16), math.log(70)))
-                piece = _with_pasted(piece, crowns[rng.integers(len(crowns))], side, rng)
+                piece = _with_pasted(piece, crowns[int(rng.integers(len(crowns)))], side, rng)
         if not self.photo or self.spoil:
             piece = piece._replace(heights=piece.heights * math.exp(rng.normal(0, 0.15 * pool.variety)))
         return _recoloured(piece, rng, pool.variety) if self.photo else piece

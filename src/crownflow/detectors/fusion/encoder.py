@@ -116,17 +116,18 @@ class Encoder(nn.Module):
             patch_bias=stored["embeddings.patch_embeddings.projection.bias"],
         )
 
-        def pair(number: int, *names: str) -> list[torch.Tensor]:
-            kinds = ("weight", "bias")
-            return [torch.cat([stored[f"encoder.layer.{number}.{name}.{kind}"] for name in names]) for kind in kinds]
+        def pair(number: int, *names: str) -> tuple[torch.Tensor, torch.Tensor]:
+            layers = [f"encoder.layer.{number}.{name}" for name in names]
+            weights, biases = ([stored[f"{layer}.{kind}"] for layer in layers] for kind in ("weight", "bias"))
+            return torch.cat(weights), torch.cat(biases)
 
         for number, layer in enumerate(self.layers):
             assert isinstance(layer, Layer)
             scales = [stored[f"encoder.layer.{number}.layer_scale{half}.lambda1"] for half in (1, 2)]
             layer.qkv.publish(*pair(number, *(f"attention.attention.{part}" for part in ("query", "key", "value"))))
-            layer.out.publish(*pair(number, "attention.output.dense"), scales[0])
+            layer.out.publish(*pair(number, "attention.output.dense"), scale=scales[0])
             layer.fc1.publish(*pair(number, "mlp.fc1"))
-            layer.fc2.publish(*pair(number, "mlp.fc2"), scales[1])
+            layer.fc2.publish(*pair(number, "mlp.fc2"), scale=scales[1])
             _fix(layer, norms=torch.stack([*pair(number, "norm1"), *pair(number, "norm2")]))
 
     def _positions_for(self, shape: tuple[int, ...]) -> torch.Tensor:
@@ -178,8 +179,11 @@ def encode(encoder: Encoder, pictures: torch.Tensor, parts: list[Window]) -> tor
     def shape_of(window: Window) -> tuple[int, ...]:
         return tuple(int(side.stop - side.start) for side in window)
 
+    def in_pixels(side: slice) -> slice:
+        return slice(side.start * TOKEN, side.stop * TOKEN)
+
     def tokens_of(alike: list[Window]) -> tuple[torch.Tensor, ...]:
-        cut = [pictures[..., *(slice(side.start * TOKEN, side.stop * TOKEN) for side in each)] for each in alike]
+        cut = [pictures[:, :, in_pixels(rows), in_pixels(cols)] for rows, cols in alike]
         return encoder(torch.cat(cut)).split(len(pictures))
 
     rows, cols = (side // TOKEN for side in pictures.shape[2:])

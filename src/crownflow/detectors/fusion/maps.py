@@ -49,7 +49,8 @@ class Photo:
 
     @classmethod
     def blank(cls, cells: Grid) -> "Photo":
-        grid = Grid(*(STRIDE * n for n in (cells.col0, cells.row0, cells.width, cells.height)), cells.pixel / STRIDE)
+        col0, row0, width, height = (STRIDE * n for n in (cells.col0, cells.row0, cells.width, cells.height))
+        grid = Grid(col0, row0, width, height, cells.pixel / STRIDE)
         return cls(grid, np.zeros((4, *grid.shape), np.uint8))
 
     def keep(self, colours: np.ndarray, grid: Grid) -> None:

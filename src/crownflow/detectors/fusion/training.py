@@ -61,7 +61,8 @@ def fit(network: nn.Module, loss: Loss, crops: Crops, schedule: Schedule, **opti
 
     def loss_of(network: nn.Module, batch: Batch, device: torch.device) -> torch.Tensor:
         count = training_batch(len(batch.targets))
-        return loss(network, Batch(*(part[:count].to(device, non_blocking=True) for part in batch[:3]), batch.first))
+        colours, heights, targets = (part[:count].to(device, non_blocking=True) for part in batch[:3])
+        return loss(network, Batch(colours, heights, targets, batch.first))
 
     return train(network, loss_of, schedule, draw=crops, **options)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from crownflow.files import PathLike, read_arrays
 from crownflow.inventory.nearby import holds, outlines_in_cells
-from crownflow.inventory.table import Trees, joined
+from crownflow.inventory.table import DEAD, Trees, joined
 from crownflow.kernels import kernel
 from crownflow.layers.point_grids import PointGrids, read_point_grids
 from crownflow.layers.store import Layers
@@ -78,6 +78,7 @@ def estimate(
         low[rows], high[rows] = (dbh[rows] * times for times in equation.interval)
     spread = np.log(high / low) / (2 * Z_80)
     biomass = biomass_kg(dbh, trees.height, spread, settings.wood_density)
+    biomass[known & (trees.dead_probability > DEAD)] = 0  # it is living biomass
     carbon = biomass * settings.carbon_fraction
     columns = {"dbh_cm": dbh, "dbh_low_cm": low, "dbh_high_cm": high, "biomass_kg": biomass, "carbon_kg": carbon}
     parts = terms(biomass, carbon, spread, shared) | {"x": trees.x, "y": trees.y, "equation": used}

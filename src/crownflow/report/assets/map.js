@@ -18,6 +18,7 @@ const LABELS = {
   crown_diameter_m: "Crown diameter (m)",
   crown_area_m2: "Crown area (m²)",
   score: "Score",
+  dead_probability: "Probability that it is dead",
   street: "Street tree",
   row_id: "Row",
   species: "Species",
