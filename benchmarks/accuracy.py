@@ -1,6 +1,6 @@
 """The accuracy tables. Each figure is a run of the workflow, scored by `crownflow evaluate`.
 
-No model saw the plots that it is scored on. Missing models are trained first, which takes about two hours on one core.
+No model saw the plots that it is scored on. Missing models are trained first: see docs/recipe.md.
 Name tables to remake only those.
 """
 
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import rasterio
 import shapely
-from held_out import FOLDS, LEARNS_FROM, fold_of, is_trained, model, plots_of, write_plots
+from held_out import FOLDS, fold_of, model, plots_of, write_plots
 from surveys import NEEDED, parser, run
 
 LIDAR_SITES = ("teak", "osbs", "mlbs")
@@ -39,10 +39,13 @@ class Bench:
     quality: str
 
     def model(self, name: str) -> str:
-        return model(name, self.data, self.work)
+        return model(name, self.data, self.work, self.cores)
 
     def fold(self, site: str, fold: int, *kinds: str) -> Path:
         return fold_of(self.data / site, fold, kinds, self.work)
+
+    def part(self, site: str, *kinds: str) -> Path:
+        return fold_of(self.data / site, None, kinds, self.work)
 
     def results(self, survey: Path, *targets: str, **settings: object) -> Path:
         folder = self.work / "runs" / survey.name
@@ -76,13 +79,7 @@ Measure = Callable[[Bench], Iterator[str]]
 class Table:
     rows: Measure
     surveys: tuple[str, ...]
-    models: tuple[str, ...]
     columns: tuple[str, ...]
-
-    def needs(self, work: Path) -> list[str]:
-        """Its own surveys, and those from which a missing model is trained."""
-        trained = all(is_trained(name, work) for name in self.models)
-        return sorted({*self.surveys, *(() if trained else LEARNS_FROM)})
 
     def lines(self, bench: Bench) -> Iterator[str]:
         yield f"| {' | '.join(self.columns)} |"
@@ -94,10 +91,10 @@ TABLES: dict[str, Table] = {}
 
 
 def table(
-    *surveys: str, models: tuple[str, ...] = (), columns: tuple[str, ...] = ("Case", "Precision", "Recall", "F1")
+    *surveys: str, columns: tuple[str, ...] = ("Case", "Precision", "Recall", "F1")
 ) -> Callable[[Measure], Measure]:
     def register(rows: Measure) -> Measure:
-        TABLES[rows.__name__.replace("_", "-")] = Table(rows, surveys, models, columns)
+        TABLES[rows.__name__.replace("_", "-")] = Table(rows, surveys, columns)
         return rows
 
     return register
@@ -108,16 +105,20 @@ def row(label: str, parts: Iterable[Counts]) -> str:
     return f"| {label} | {hits / max(found, 1):.3f} | {hits / truth:.3f} | {2 * hits / (found + truth):.3f} |"
 
 
-@table(*NEW_FORESTS, "yell", models=FOLD_MODELS[:2])
+@table(*NEW_FORESTS)
 def left_out(bench: Bench) -> Iterator[str]:
     yield row("four forests, left out", (bench.scored(site, model=bench.model("fold-0")) for site in NEW_FORESTS))
-    yield row("yell, left out", [bench.scored("yell", model=bench.model("fold-1"))])
 
 
-@table("campo-grande", "bonn")
+@table("campo-grande", "bonn", "citrus", "jutland")
 def towns(bench: Bench) -> Iterator[str]:
-    yield row("campo-grande, never trained on", [bench.scored("campo-grande")])
-    yield row("bonn, never trained on, by outline", [bench.scored("bonn", rule=BY_OUTLINE)])
+    yield row("campo-grande", [bench.scored("campo-grande")])
+    yield row("bonn", [bench.scored("bonn")])
+    yield row("bonn, by outline", [bench.scored("bonn", rule=BY_OUTLINE)])
+    yield row("citrus, from RGB", [bench.scored(bench.part("citrus", "imagery"))])
+    yield row("citrus, with heights", [bench.scored("citrus")])
+    yield row("citrus, with heights and stand=young", [bench.scored("citrus", stand="young")])
+    yield row("jutland", [bench.scored("jutland")])
 
 
 @table("socal-val")
@@ -137,13 +138,13 @@ def labels(bench: Bench) -> Iterator[str]:
         yield row(f"the same with {count} tiles as labels, in {time.monotonic() - started:.0f} s", [counts])
 
 
-@table(*LIDAR_SITES, "teak-rgb", "sjer", "sjer-rgb", models=FOLD_MODELS)
+@table(*LIDAR_SITES, "teak-rgb", "sjer", "sjer-rgb")
 def folds(bench: Bench) -> Iterator[str]:
     for sites in (["teak"], ["teak-rgb"], ["sjer", "sjer-rgb"], ["osbs"], ["mlbs"]):
         yield row(f"{' and '.join(sites)}, three folds", bench.in_folds(sites, "lidar", "imagery"))
 
 
-@table(*LIDAR_SITES, models=FOLD_MODELS)
+@table(*LIDAR_SITES)
 def height(bench: Bench) -> Iterator[str]:
     for site in LIDAR_SITES:
         yield row(f"{site}, height alone, three folds", bench.in_folds([site], "lidar"))
@@ -190,7 +191,7 @@ def canopy_cells(bench: Bench, site: str) -> np.ndarray:
     return both[:, (both <= 1).all(axis=0)] == 1
 
 
-@table("teak", "osbs", models=FOLD_MODELS, columns=("Case", "Cover from RGB", "Cover from LiDAR", "IoU"))
+@table("teak", "osbs", columns=("Case", "Cover from RGB", "Cover from LiDAR", "IoU"))
 def canopy(bench: Bench) -> Iterator[str]:
     for site in ("teak", "osbs"):
         found, truth = canopy_cells(bench, site)
@@ -198,7 +199,7 @@ def canopy(bench: Bench) -> Iterator[str]:
         yield f"| {site}, three folds | {found.mean():.1%} | {truth.mean():.1%} | {iou:.3f} |"
 
 
-@table(*LIDAR_SITES, models=FOLD_MODELS[:1])
+@table(*LIDAR_SITES)
 def adapted(bench: Bench) -> Iterator[str]:
     for site in LIDAR_SITES:
         survey, start = bench.fold(site, 0, "lidar", "imagery"), bench.model("fold-0")

@@ -13,22 +13,15 @@ from crownflow.config.loading import load_config
 from crownflow.survey.catalogue import open_survey
 
 FOLDS = 3
-TRAINING = Path(__file__).parents[1] / "training" / "train_fusion.py"
-LEARNS_FROM = (
-    *("teak", "teak-rgb", "sjer", "sjer-rgb", "osbs", "osbs-2019", "mlbs", "yell", "abby", "bart", "blan", "jerc"),
-    *("socal-train", "rough", "flair", "berlin-cir", "bart-pair"),
-)
+RECIPE = Path(__file__).parents[1] / "recipe" / "Snakefile"
 
 
-def is_trained(name: str, work: Path) -> bool:
-    return (work / "models" / name / "fusion.json").exists()
-
-
-def model(name: str, data: Path, work: Path) -> str:
-    """Trained first if it is missing."""
-    if not is_trained(name, work):
-        subprocess.run([sys.executable, TRAINING, data, work, name], check=True, stdout=sys.stderr)
-    return str(work / "models" / name)
+def model(name: str, data: Path, work: Path, cores: int) -> str:
+    """Trained first if it is missing, on those of the recipe's sets that are there."""
+    if not (card := work / "models" / name / "fusion.json").exists():
+        command = [sys.executable, "-m", "snakemake", card, "--snakefile", RECIPE, "--cores", str(cores), "--nolock"]
+        subprocess.run([*command, "--config", f"data={data}", f"work={work}"], check=True, stdout=sys.stderr)
+    return str(card.parent)
 
 
 def plots_of(survey: Path) -> gpd.GeoDataFrame:
@@ -45,11 +38,11 @@ def write_plots(survey: Path, plots: gpd.GeoDataFrame, path: Path) -> Path:
     return path
 
 
-def fold_of(survey: Path, fold: int, kinds: Sequence[str], work: Path) -> Path:
-    """A survey of links to the files of every third plot, of these kinds only."""
+def fold_of(survey: Path, fold: int | None, kinds: Sequence[str], work: Path) -> Path:
+    """A survey of links to the files of every third plot, or of all, of these kinds only."""
     folder = work / "surveys" / f"{survey.name}-{fold}-{'-'.join(kinds)}"
     if not (folder / "reference.gpkg").exists():
-        plots = plots_of(survey).iloc[fold::FOLDS]
+        plots = plots_of(survey).iloc[slice(None) if fold is None else slice(fold, None, FOLDS)]
         for source in open_survey(load_config({"data": survey})).of(*kinds):
             if plots.buffer(-1).intersects(shapely.box(*source.bounds)).any():
                 link = folder / source.kind / Path(source.path).name

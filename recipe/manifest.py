@@ -65,6 +65,16 @@ class Model(Entry):
     compact: bool = False
     start: Path | None = None
 
+    def leaves_out(self, entry: DataSet) -> str:
+        """How much of a set may score this model, in words; "" for nothing. Sets that never teach score `shipped`."""
+        if entry.labels not in ("drawn", "single-crowns"):
+            return ""
+        if not entry.weight:
+            return "never taught" if self.fold is None and not self.without else ""
+        if entry.group in self.without:
+            return "the site"
+        return "a fold" if entry.folds and self.fold is not None else ""
+
 
 class Manifest(Entry):
     stages: dict[StageName, Stage]

@@ -92,7 +92,7 @@ def train_stage(lessons: Lessons, stage: StageName, earlier: dict[str, str], out
     if stage == "head" and model.start:
         stored = {name.removeprefix("head."): value for name, value in load_file(model.start).items()}
         networks.head.load_state_dict(stored, strict=False)
-        networks.head.encoder.requires_grad_(False)  # it has learned already, and steps take a third of the time
+        networks.head.encoder.requires_grad_(False)  # it has learned already, and steps take less than half the time
     if stage == "compact":
         networks.compact.encoder.load_state_dict(imagenet_weights("resnet18", "download"), strict=False)
     made_from = [Path(path).read_bytes() for path in earlier.values()], lessons, stage

@@ -34,6 +34,29 @@ def encoder(real_data):
 
 
 @pytest.fixture(scope="session")
+def random_encoder(tmp_path_factory):
+    """A file that is laid out as the real encoder's."""
+    import torch
+    from safetensors.torch import save_file
+
+    layer = {f"attention.attention.{name}": (384, 384) for name in ("query", "key", "value")}
+    layer |= {"attention.output.dense": (384, 384), "mlp.fc1": (1536, 384), "mlp.fc2": (384, 1536)}
+    parts = {f"encoder.layer.{number}.{name}": shape for number in range(9) for name, shape in layer.items()}
+    parts["embeddings.patch_embeddings.projection"] = (384, 3, 14, 14)
+    shapes = {"embeddings.position_embeddings": (1, 1370, 384), "embeddings.cls_token": (1, 1, 384)}
+    for name, shape in parts.items():
+        shapes |= {f"{name}.weight": shape, f"{name}.bias": shape[:1]}
+    generator = torch.Generator().manual_seed(0)
+    stored = {name: 0.03 * torch.randn(shape, generator=generator) for name, shape in shapes.items()}
+    for name in ("norm{}.weight", "norm{}.bias", "layer_scale{}.lambda1"):
+        stored |= {
+            f"encoder.layer.{n}.{name.format(half)}": torch.full([384], 0.5) for n in range(9) for half in (1, 2)
+        }
+    save_file(stored, path := tmp_path_factory.mktemp("encoder") / "model.safetensors")
+    return path
+
+
+@pytest.fixture(scope="session")
 def small_demo(tmp_path_factory):
     """A generated survey of 80 m across four tiles. Tests only read it."""
     from crownflow.demo.writing import write_demo

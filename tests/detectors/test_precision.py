@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from crownflow.detectors.fusion.network import FusionNetwork
-from crownflow.detectors.fusion.single import predict
 from safetensors.numpy import load_file
 
+from crownflow.detectors.fusion import DETECTOR
 from crownflow.detectors.fusion import training as fusion
 from crownflow.detectors.fusion.settings import Fusion
 from crownflow.detectors.retinanet import Retinanet
@@ -14,7 +13,7 @@ from crownflow.detectors.retinanet import training as retinanet
 from crownflow.detectors.treetop import Treetop
 from crownflow.detectors.treetop import training as treetop
 from crownflow.learning.labels import Labels, cut_sample
-from crownflow.learning.model import read_card
+from crownflow.learning.model import SHIPPED, read_card
 from crownflow.learning.stages import TrainingSet, train_model
 from crownflow.postprocess.roof_filter.examples import MIN_EXAMPLES, ROAD, TREE, Examples
 from crownflow.postprocess.roof_filter.patches import cut_patches
@@ -66,9 +65,11 @@ def test_the_filter_trains(demo_layers, tmp_path, monkeypatch, precision):
     assert_trained(tmp_path, "filter")
 
 
-def test_every_processor_predicts_alike(sample, monkeypatch):
-    network, planes = FusionNetwork().eval(), []
+def test_every_processor_predicts_alike(demo_layers, monkeypatch):
+    scores = []
     for precision in PRECISIONS:
         pretend(monkeypatch, precision)
-        planes.append(predict(network, sample.values, 0.3))
-    np.testing.assert_array_equal(*planes)
+        layers = demo_layers.around(demo_layers.grid.bounds.buffer(-20), 0)
+        scores.append(DETECTOR.detect(layers, Fusion(), DETECTOR.load_model(SHIPPED, 0.14, (0, 0))).score)
+    assert len(scores[0]) > 3
+    np.testing.assert_array_equal(*scores)

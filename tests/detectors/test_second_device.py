@@ -7,7 +7,6 @@ import pytest
 import torch
 from second_device import is_there, second_device
 
-from crownflow.detectors.fusion.encoder import Encoder
 from crownflow.detectors.fusion.settings import Fusion
 from crownflow.detectors.registry import LEARNED
 from crownflow.detectors.retinanet import Retinanet
@@ -72,28 +71,22 @@ def test_a_detector_trains_there_and_finds_the_trees_of_the_cpu(demo_layers, dem
 
 @pytest.mark.parametrize("quality", ["best", "fast"])
 def test_the_general_model_is_tuned_there_and_finds_the_trees_of_the_cpu(
-    demo_layers, demo_truth, tmp_path, monkeypatch, quality
+    demo_layers, demo_truth, tmp_path, monkeypatch, random_encoder, quality
 ):
-    def random_encoder(path):
-        torch.manual_seed(0)
-        return Encoder()
-
-    for module in ("int8", "tuning"):
-        monkeypatch.setattr(f"crownflow.detectors.fusion.{module}.load_encoder", random_encoder)
     monkeypatch.setattr(loop, "CHECKPOINT_SECONDS", 0)
     method = LEARNED["fusion"]
-    settings = Fusion(steps=1, threshold=0, encoder="any" if quality == "best" else None)
+    settings = Fusion(steps=1, threshold=0, encoder=str(random_encoder) if quality == "best" else None)
     west, _, _, north = demo_layers.grid.bounds
     layers = demo_layers.around(Bounds(west, north - 12, west + 12, north), 0)
     sample = cut_sample(layers, layers.grid.bounds, Labels.of(demo_truth), 0.1)
     with second_device():
         training_set = TrainingSet(tmp_path, SHIPPED, labelled=[sample], checkpoints=tmp_path / "checkpoints")
         train_model(method.trainer(training_set, settings))
-        model = method.load_model(tmp_path, 0.2, (0, 0))
+        model = method.load_model(tmp_path, 0.14, (0, 0))
         there = method.detect(layers, settings, model)
     assert all(map(is_there, model.estimator.parameters()))
     here = method.detect(
-        layers, settings.model_copy(update={"precision": "float32"}), method.load_model(tmp_path, 0.2, (0, 0))
+        layers, settings.model_copy(update={"precision": "float32"}), method.load_model(tmp_path, 0.14, (0, 0))
     )
     assert len(here) > 0
     np.testing.assert_allclose(there.x, here.x, rtol=0, atol=0.01)

@@ -10,7 +10,7 @@ from torch import nn
 from crownflow.errors import ConfigError, SurveyWarning
 from crownflow.learning.hardware import DEVICE, PLACES
 from crownflow.learning.networks import device
-from crownflow.learning.networks.device import in_batches, read_ahead, training_batch
+from crownflow.learning.networks.device import CPU, in_batches, read_ahead, share_among_threads, training_batch
 from crownflow.learning.networks.loop import Schedule, train
 from crownflow.runtime.job import cause_of
 
@@ -130,3 +130,28 @@ def test_the_next_item_is_read_while_a_gpu_works():
     assert next(ahead) == 1 and second_is_read.wait(60) and next(ahead) == 2
     with pytest.raises(OSError, match="damaged"):
         next(ahead)
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+def test_threads_work_side_by_side_within_the_jobs_share(threads):
+    threads(2)
+    both = threading.Barrier(2, timeout=60)
+
+    def work(item, piece):
+        both.wait()
+        return item + piece, torch.get_num_threads()
+
+    assert share_among_threads([1, 2, 3, 4], lambda item: 10 * item, work, CPU) == [(n * 11, 1) for n in (1, 2, 3, 4)]
+    assert torch.get_num_threads() == 2
+
+
+def test_an_error_in_a_thread_reaches_the_job(threads):
+    threads(2)
+    with pytest.raises(ZeroDivisionError):
+        share_among_threads([1, 0, 2], lambda item: item, lambda item, piece: 1 / piece, CPU)

@@ -36,8 +36,6 @@ def start(plan, monkeypatch):
         chosen = replace(plan, config=plan.config.model_copy(update={"device": device}))
         return starting.start_run(snakemake, chosen), limits
 
-    return starting.start_run(workflow, chosen), workflow.scheduler
-
     return start
 
 

@@ -14,6 +14,7 @@ from crownflow.learning.label_files import read_labels
 from crownflow.survey.frame import Frame
 
 RUNS = ["7610306/lidarhd-dome", "7610306/teak-fusion", "7610306/teak-treetop", "7610306/teak-template"]
+RUNS += ["a357bf1/teak-labels"]
 MAX_MOVE, MAX_MOVED_SHARE = 1.0, 0.1  # corrections may move this share of the trees by more metres than that
 
 
@@ -64,7 +65,14 @@ def test_scores_and_pseudo_labels_read_as_they_were_written(real_data):
 
 def test_the_model_gives_the_same_trees(stored, settings, real_data, tmp_path_factory):
     results = tmp_path_factory.getbasetemp() / f"released-{settings['data']}"  # runs on one survey share its layers
-    run(real_data / settings["data"], results, "--detector", settings["detector"], "--model", stored / "model")
+    run(
+        real_data / settings["data"],
+        results,
+        "--detector",
+        settings.get("detector", "fusion"),
+        "--model",
+        stored / "model",
+    )
     old, new = read_trees(stored), read_trees(results)
     assert set(old.columns) <= set(new.columns) and old.crs == new.crs
     for trees, others in ((old, new), (new, old)):

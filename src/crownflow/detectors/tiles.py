@@ -87,8 +87,8 @@ def warn_of_treeless_canopy(folders: Sequence[PathLike]) -> None:
     treeless, canopy = (sum(cover.get(key, 0) for cover in covers) for key in ("treeless", "covered"))
     if treeless > max(MAX_TREELESS * canopy, MIN_TREELESS_AREA):
         warn(
-            f"{treeless / canopy:.0%} of the canopy has no tree, so the count is too low. Set `crown_size` to the width "
-            "of a typical crown in metres, lower `fusion.threshold`, or draw a few plots as `labels`."
+            f"{treeless / canopy:.0%} of the canopy has no tree, so the count is too low. Set `crown_size` to the "
+            "width of a typical crown in metres, lower `fusion.threshold`, or draw a few plots as `labels`."
         )
 
 

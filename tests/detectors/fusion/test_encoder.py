@@ -2,61 +2,94 @@ import huggingface_hub
 import numpy as np
 import pytest
 import torch
-from crownflow.detectors.fusion.tokens import map_tokens
 
 from crownflow.detectors.fusion import DETECTOR, download
-from crownflow.detectors.fusion.encoder import FEATURES, Encoder, encode, load_encoder
-from crownflow.detectors.fusion.networks import Networks
+from crownflow.detectors.fusion import encoder as module
+from crownflow.detectors.fusion.encoder import Encoder, Int8Linear, encode, windows
 from crownflow.detectors.fusion.settings import Fusion
-from crownflow.detectors.fusion.training import blank_card
 from crownflow.errors import CrownflowError, ModelError, SurveyWarning
-from crownflow.geometry.grid import Grid
-from crownflow.learning.networks.blocks import save_model
+from crownflow.learning.networks.device import CPU
 from crownflow.plan.start import make_plan
 
 # The last layer of transformers' Dinov2Model for the image below, normalised: four features of two tokens.
 PUBLISHED = [[-0.2225, 0.015, 0.6621, -1.4026], [0.0684, 0.1126, 0.6885, -1.5812]]
 
-
-def test_our_encoder_gives_what_the_publishers_code_gives(encoder):
-    image = torch.sin(torch.arange(3 * 56 * 84) * 0.37).view(1, 3, 56, 84)
-    tokens = load_encoder(encoder, taps=(12,))(image)[0]
-    np.testing.assert_allclose(tokens[[0, 3], [1, 4], :4], PUBLISHED, atol=2e-3)
+with_int8 = pytest.mark.skipif(
+    torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"), reason="this processor stays with float32"
+)
 
 
-def test_a_token_does_not_depend_on_the_tile_that_reads_it():
-    def read(grid):
-        x, y = grid.xy(np.arange(grid.height)[:, None], np.arange(grid.width))
-        colours = np.stack([np.sin(x * y), np.cos(x + 0 * y), np.sin(3 * y + 0 * x)]).astype(np.float32)
-        return np.where((x > 24) & (x < 40) & (y < -20) & (y > -36), colours, np.nan)  # in four windows
-
+def encoder_from(path, precision=None):
+    """With a low-rank change that is not 0."""
     torch.manual_seed(0)
-    networks = Networks()
-    networks.encoder = Encoder()
-    large, small = Grid(10, 8, 20, 20, 1.6), Grid(17, 14, 6, 4, 1.6)
-    first, second = (
-        map_tokens(networks, read, grid, whole=False, is_bare=lambda bounds: False).within(small.bounds)
-        for grid in (large, small)
-    )
-    assert first.abs().min() > 0
-    assert torch.equal(first, second)
+    network = Encoder().eval().requires_grad_(False)
+    network.read_published(path)
+    for name, values in network.named_parameters():
+        if name.endswith("lora_b"):
+            values.normal_(0, 0.02)
+    if precision:
+        network.prepare_to_predict(precision, CPU)
+    return network
 
 
-def test_a_gpu_takes_windows_in_batches_that_fit_and_gives_the_same_tokens(monkeypatch):
-    class Small(Encoder):
-        def forward(self, images):
-            batches.append(len(images))
-            if len(images) > 5:
-                raise torch.OutOfMemoryError
-            return super().forward(images)
+def test_our_encoder_gives_what_the_publishers_code_gives(encoder, monkeypatch):
+    monkeypatch.setattr(module, "TAPS", (12,))
+    monkeypatch.setattr(module, "TOKEN", module.PATCH)
+    network = Encoder().eval().requires_grad_(False)
+    network.read_published(encoder)
+    tokens = network(torch.sin(torch.arange(3 * 56 * 84) * 0.37).view(1, 3, 56, 84))[0]
+    np.testing.assert_allclose(tokens[:4, [0, 3], [1, 4]].T, PUBLISHED, atol=2e-3)
 
-    torch.manual_seed(0)
-    batches, network, colours = [], Small(), torch.rand(3, 7 * 16, 9 * 16)
-    one_by_one = encode(network, colours, window=2)
-    assert batches == [1] * 20
-    monkeypatch.setattr("crownflow.detectors.fusion.encoder.CPU", None)
-    torch.testing.assert_close(encode(network, colours, window=2), one_by_one, atol=1e-4, rtol=0)
-    assert batches[-6:] == [12, 6, 3, 3, 3, 3]
+
+def test_folding_the_change_in_keeps_the_tokens(random_encoder):
+    picture = torch.randn(1, 3, 48, 64)
+    folded, apart = (encoder_from(random_encoder, precision)(picture) for precision in ("float32", None))
+    torch.testing.assert_close(folded, apart, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_windows_hold_each_token_with_data_once(seed):
+    rng = np.random.default_rng(seed)
+    has_data, seen = rng.random((13, 17)) < 0.2, np.zeros((13, 17), int)
+    for window in windows(has_data, tuple(rng.integers(0, 5, 2)), size=5):
+        seen[window] += 1
+        assert max(seen[window].shape) <= 5
+    assert (seen[has_data] == 1).all() and seen.max() == 1
+
+
+def test_a_window_does_not_depend_on_the_others(random_encoder):
+    network, picture = encoder_from(random_encoder, "auto"), torch.randn(1, 3, 64, 96)
+    tokens = encode(network, picture, list(windows(np.ones((4, 6), bool), size=2)))
+    assert torch.equal(tokens[..., 2:, 2:4], network(picture[..., 32:, 32:64]))
+
+
+@with_int8
+def test_this_torch_still_has_the_int8_operators():
+    assert module.int8_works()
+
+
+def test_without_those_operators_the_encoder_stays_exact(random_encoder, monkeypatch):
+    monkeypatch.setattr(torch.ops, "onednn", object())
+    assert all(type(layer.fc1) is torch.nn.Linear for layer in encoder_from(random_encoder, "auto").layers)
+
+
+@with_int8
+@pytest.mark.parametrize("seed", range(3))
+def test_a_product_in_int8_is_near_the_exact_one_and_each_token_ignores_the_others(seed):
+    torch.manual_seed(seed)
+    exact = torch.nn.Linear(96, 40).requires_grad_(False)
+    x = torch.randn(1, 30, 96) * torch.logspace(-1, 3, 30)[:, None]
+    x[0, 7] = 0
+    rounded = Int8Linear(exact)
+    assert ((rounded(x) - exact(x)).norm(dim=2) < 0.02 * exact(x).norm(dim=2)).all()
+    assert torch.equal(rounded(x)[:, :5], rounded(x[:, :5]))
+
+
+@with_int8
+def test_the_real_encoder_in_int8_stays_close(encoder, demo_layers):
+    picture = torch.from_numpy(demo_layers.colours(demo_layers.grid)[None, :3, :96, :96] * 4 - 2)
+    rounded, exact = (encoder_from(encoder, precision)(picture) for precision in ("auto", "float32"))
+    assert 0 < (rounded - exact).std() < 0.1 * exact.std()
 
 
 def test_the_download_is_announced_pinned_and_checked(tmp_path, monkeypatch):
@@ -93,12 +126,3 @@ def test_a_folder_without_the_encoder_is_refused_before_any_job(small_demo, tmp_
 def test_heights_alone_fetch_nothing(small_demo, tmp_path):
     plan = make_plan({"inputs": {"lidar": small_demo / "lidar"}, "results": tmp_path})
     assert plan.detector == "fusion" and not plan.models.recipe("fusion").fetches
-
-
-def test_stored_heads_come_back_and_each_reads_its_own_part_of_the_tokens(tmp_path):
-    torch.manual_seed(0)
-    save_model(tmp_path, Networks(more_heads=2), blank_card([0.2]))
-    networks, values, tokens = Networks.load(tmp_path), torch.rand(1, 5, 32, 32), torch.randn(1, 4, 4, FEATURES)
-    first, second, third = (head(values, head.project(tokens)) for head in networks.heads)
-    assert not torch.allclose(first, second, atol=1e-3)
-    torch.testing.assert_close(networks.mean_of_heads(values, networks.project(tokens)), (first + second + third) / 3)

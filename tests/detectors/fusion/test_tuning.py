@@ -3,19 +3,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from crownflow.detectors.fusion.batches import Example
-from crownflow.detectors.fusion.decoding import find_boxes
-from crownflow.detectors.fusion.inference import detect, load_model
-from crownflow.detectors.fusion.tuning import GeneralTrainer
-from crownflow.detectors.fusion.views import View
 from safetensors.numpy import load_file
 
-from crownflow.detectors.fusion.settings import Fusion
+from crownflow.detectors.fusion import DETECTOR, crops
+from crownflow.detectors.fusion.crops import Crops, Pool
+from crownflow.detectors.fusion.losses import box_loss
+from crownflow.detectors.fusion.outlines import boxes_at_peaks
+from crownflow.detectors.fusion.settings import PIXEL, STRIDE, Fusion
+from crownflow.detectors.fusion.training import FusionTrainer
 from crownflow.errors import SurveyWarning
 from crownflow.geometry.grid import Bounds
 from crownflow.learning.labels import Labels, cut_sample
-from crownflow.learning.model import SHIPPED, weights_path
+from crownflow.learning.model import SHIPPED, read_card, weights_path
 from crownflow.learning.networks.loop import orthogonalised
+from crownflow.learning.samples import Sample
 from crownflow.learning.stages import TrainingSet, train_model
 
 
@@ -25,9 +26,10 @@ def sample(demo_layers, demo_truth):
     return cut_sample(demo_layers, Bounds(left, top - 20, left + 20, top), Labels.of(demo_truth), 0.1)
 
 
-def changed_networks(folder, dropped=None):
-    before, after = (load_file(weights_path(path, "fusion")) for path in (SHIPPED, folder))
-    assert after.keys() == {name for name in before if name.split(".")[0] != dropped}
+def tuned(start, folder, sample, **settings):
+    """The networks that changed."""
+    train_model(FusionTrainer(TrainingSet(folder, start, labelled=[sample]), Fusion(steps=2, **settings)))
+    before, after = (load_file(weights_path(path, "fusion")) for path in (start, folder))
     return {name.split(".")[0] for name in after if not np.array_equal(before[name], after[name])}
 
 
@@ -37,32 +39,50 @@ def changed_networks(folder, dropped=None):
 def test_one_plot_trains_the_networks_that_the_survey_uses(sample, tmp_path, hidden, trained):
     values = sample.values.copy()
     values[hidden] = np.nan
-    train_model(
-        GeneralTrainer(TrainingSet(tmp_path, SHIPPED, labelled=[replace(sample, values=values)]), Fusion(steps=2))
-    )
-    assert changed_networks(tmp_path) == trained
+    assert tuned(SHIPPED, tmp_path, replace(sample, values=values)) == trained
 
 
-def test_a_model_that_learned_with_the_encoder_warns_without_it(sample, demo_layers, encoder, tmp_path):
-    train_model(
-        GeneralTrainer(TrainingSet(tmp_path, SHIPPED, labelled=[sample]), Fusion(steps=2, encoder=str(encoder)))
-    )
-    assert changed_networks(tmp_path, dropped="more_heads") == {"head", "height"}
+def test_a_model_that_learned_with_the_encoder_warns_without_it(sample, demo_layers, random_encoder, tmp_path):
+    assert tuned(SHIPPED, tmp_path, sample, encoder=str(random_encoder)) == {"head", "height"}
     with pytest.warns(SurveyWarning, match="Run with quality=best"):
-        detect(replace(demo_layers, arrays={}), Fusion(), load_model(tmp_path, 0.2, (0, 0)))
+        DETECTOR.detect(replace(demo_layers, arrays={}), Fusion(), DETECTOR.load_model(tmp_path, PIXEL, (0, 0)))
+
+
+@pytest.mark.parametrize(("run", "version"), [("7610306/teak-fusion", 1), ("a357bf1/teak-labels", 2)])
+def test_a_released_model_goes_on_learning_in_its_own_format(sample, real_data, tmp_path, run, version):
+    assert tuned(real_data / "released" / run / "model", tmp_path, sample)
+    assert read_card(tmp_path, "fusion").format_version == version
+    DETECTOR.load_model(tmp_path, 0.2, (0, 0))
+
+
+def test_a_treeless_survey_keeps_the_starting_model(tmp_path):
+    train_model(FusionTrainer(TrainingSet(tmp_path, SHIPPED), Fusion()))
+    assert weights_path(tmp_path, "fusion").read_bytes() == weights_path(SHIPPED, "fusion").read_bytes()
+
+
+def one_crown(seed):
+    """A crop of a tall box amid flat ground."""
+    values = np.zeros((5, 120, 120), np.float16)
+    values[:, 40:70, 35:85] = 1
+    boxes, bounds = np.float32([[35, 40, 85, 70]]), np.array([0, 0, 120, 120]) * PIXEL
+    sample = Sample(values, np.ones((120, 120), bool), values[0], boxes, np.ones((1, 2)), bounds, np.array(0))
+    return Crops([Pool([sample], zoom=(0.8, 1.2), variety=0)], 32, 1)(np.random.default_rng(seed))
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_cut_and_mirrored_example_keeps_its_box_on_its_crown(seed):
-    values = np.zeros((5, 64, 64), np.float16)
-    values[:, 20:34, 12:38] = 1
-    view = View(
-        values, np.ones((64, 64), bool), values[0], np.float32([[12, 20, 38, 34]]), np.ones((1, 2)), np.empty((8, 8, 0))
-    )
-    example = Example.of(view).part(2, 1, 8).turned(np.random.default_rng(seed))
-    rows, cols = np.nonzero(example.values[0] == 1)
-    boxes, _ = find_boxes(np.ascontiguousarray(example.targets))
-    np.testing.assert_allclose(boxes, [[cols.min(), rows.min(), cols.max() + 1, rows.max() + 1]], atol=0.01)
+def test_a_zoomed_and_mirrored_crop_keeps_its_box_on_its_crown(seed):
+    batch = one_crown(seed)
+    targets = batch.targets[0].numpy()
+    boxes, _ = boxes_at_peaks(1 - targets[crops.AWAY], targets[crops.DISTANCES], STRIDE, 0.5)
+    rows, cols = np.nonzero(batch.colours[0, 0].numpy() > 0.5)
+    np.testing.assert_allclose(boxes, [[cols.min(), rows.min(), cols.max() + 1, rows.max() + 1]], atol=1.5)
+
+
+def test_the_right_boxes_cost_least():
+    targets = one_crown(0).targets
+    right = torch.cat([8 - 16 * targets[:, crops.AWAY, None], targets[:, crops.DISTANCES].log()], 1)
+    for wrong in (right + torch.tensor([0, 0.3, 0, 0, 0])[:, None, None], right.roll(3, 2)):
+        assert box_loss(right, targets) < box_loss(wrong, targets)
 
 
 @pytest.mark.parametrize("shape", [(16, 90), (90, 16)])
