@@ -52,6 +52,7 @@ else:
     include: "rules/train.smk"
     include: "rules/detect.smk"
     include: "rules/filter.smk"
+    include: "rules/corrections.smk"
     include: "rules/rows.smk"
     include: "rules/species.smk"
     include: "rules/register.smk"

@@ -19,10 +19,13 @@ bands: null # band order such as nir,red,green, or orders by glob
 brighten: true # make dark images, such as linear reflectance, look like ordinary photos
 wavelengths: null # nm; of a cube's bands, if it states none
 tile_size: 1000 # m; side of a tile
+crown_size: null # m; across a typical crown; null: found from the data
 match_distance: 6.0 # m; a point counts as found within this
 species: null # trees with a `species` column, from which to learn species
 register: null # trees known from the ground, to check; `dbh_cm` and `species` are optional
 earlier: null # an earlier survey of the same ground, to find the lost and the new trees
+corrections: null # your fixes, as a GeoPackage; null: corrections.gpkg in the results, if any
+previous: null # results or a trees.gpkg from before: the same trees keep their `tree_id`
 zones: null # polygons, such as districts, to summarise the trees by in zones.gpkg
 tag_points: false # also write the point clouds with a `tree_id` on each point
 pdal_pipeline: null # a PDAL pipeline (JSON) to pass each LiDAR file through first
@@ -69,8 +72,9 @@ fusion: # the learned detector for height and imagery
   adapt: "auto" # adapt the starting weights on pseudo-labels first; auto is off
   adapt_steps: 200 # of that adaptation
   scratch_steps: 600 # of training without shipped weights
-  pixel: null # m; to work at; null: by the imagery and the size of the labels
-  views: 2 # 1 looks at one scale, and splits large crowns; 3 and 4 add mirrored views to a model of format 1
+  zoom: 1.0 # of the first look: 2 is twice as close; `crown_size` sets it
+  pixel: null # m; to work at, for a model of format 1 or 2; for a later one, 0.1 is a `zoom` of 2
+  views: 2 # 1 takes no second look at small or wide crowns; 3 and 4 mirror a model of format 1
   precision: "auto" # of the encoder of quality=best; auto is the faster int8 on a CPU that has it
   encoder: null # a folder with the model.safetensors of DINOv2-small, for quality=best; null: download it once
 

@@ -20,7 +20,7 @@ if EARLIER:
     def compared_flights(batches):
         """The files of these later batches, and those of the earlier batches near them."""
         near = sorted({name for batch in batches for name in EARLIER.near[batch]})
-        around = sorted({name for batch in batches for name in EARLIER.neighbours[batch]})
+        around = sorted({name for batch in batches for name in plan.neighbours[batch]})
         return flight_files(batches, around), earlier.flight_files(near, near)
 
     rule change_shift:
@@ -70,11 +70,12 @@ if EARLIER:
         input:
             verdicts=expand(rules.change_verdicts.output, batch=EARLIER.near),
             shift=rules.change_shift.output,
-            trees=kept_trees(plan.detector),
-            earlier_trees=earlier.kept_trees(EARLIER.plan.detector),
+            trees=corrected_trees(),
+            ids=id_files(),
+            earlier_trees=earlier.corrected_trees(),
             earlier_results=[*rules.earlier_inventory.output, *rules.earlier_mosaics.output],
         output:
-            gpkg=OUT + "change.gpkg",
+            gpkg=update(OUT + "change.gpkg"),
             rows=OUT + "work/change/rows.npz",
             summary=OUT + "work/change/summary.json",
         log:

@@ -32,6 +32,9 @@ SPECIES_FILES = {"card": OUT + "model/species.json", "weights": OUT + "model/spe
 
 STEMS = plan.stems
 
+CORRECTIONS = plan.corrections
+HAS_LASTING_IDS = bool(plan.previous or (CORRECTIONS and CORRECTIONS.names_trees))
+
 
 wildcard_constraints:
     batch=r"-?\d+_-?\d+",
@@ -99,6 +102,23 @@ def kept_trees(detector, batches=None):
     return expand(files, detector=detector, batch=batches or plan.batches)
 
 
+def corrected_trees(batches=None):
+    """What every step after the detector works on."""
+    files, batches = [], batches or plan.batches
+    for batch, detected in zip(batches, kept_trees(plan.detector, batches)):
+        is_reached = CORRECTIONS and batch in CORRECTIONS.shares
+        files += expand(rules.correct.output.trees, batch=batch) if is_reached else [detected]
+    return files
+
+
+def correction_files(name):
+    return [rules.tally_corrections.output[name]] if CORRECTIONS else []
+
+
+def id_files(name="ids"):
+    return [rules.ids.output[name]] if HAS_LASTING_IDS else []
+
+
 def rejected_layers():
     return list(rules.rejected.output) if ROOF_FILTER else []
 
@@ -129,7 +149,7 @@ def stems_model():
 
 
 def finished_trees():
-    return expand(rules.stems.output.trees, batch=plan.batches) if STEMS else kept_trees(plan.detector)
+    return expand(rules.stems.output.trees, batch=plan.batches) if STEMS else corrected_trees()
 
 
 def carbon_terms():
@@ -139,5 +159,5 @@ def carbon_terms():
 def flight_files(batches, around):
     """For comparing two surveys: the layers of `batches`, and the trees of `around`."""
     folders = [[*layers_in(batch), *expand(DETECTED, detector=plan.detector, batch=batch)] for batch in batches]
-    trees = kept_trees(plan.detector, around)
+    trees = corrected_trees(around)
     return FlightFiles([plan.batch(batch, *IMAGES) for batch in batches], folders, trees, extents(plan, around))

@@ -8,7 +8,7 @@ rule compared_trees:
     input:
         trees=lambda w: kept_trees(w.detector),
     output:
-        gpkg=OUT + "compare/{detector}.gpkg",
+        gpkg=update(OUT + "compare/{detector}.gpkg"),
         parquet=OUT + "compare/{detector}.parquet",
         metrics=[OUT + "work/compare/{detector}.json"] if plan.reference else [],
     log:

@@ -2,12 +2,13 @@ from crownflow.plan.user_files import scoring_memory
 
 
 rule evaluate:
-    """Scores against the reference, and the hits, misses and false trees."""
+    """Scores against the reference, and the hits, misses and false trees. No correction or edit can flatter them."""
     input:
-        trees=rules.inventory.output.gpkg,
+        trees=kept_trees(plan.detector),
+        ids=id_files(),
     output:
         metrics=report(OUT + "metrics.json", category="Crownflow", labels={"result": "Scores", "of": results.name}),
-        matches=OUT + "matches.gpkg",
+        matches=update(OUT + "matches.gpkg"),
     log:
         OUT + "logs/evaluate.log",
     resources:
@@ -16,6 +17,7 @@ rule evaluate:
     params:
         **job_params(
             "evaluate",
+            frame=FRAME,
             reference=lambda w: reference_file(),
             settings=settings.evaluation,
             match_distance=settings.match_distance,

@@ -8,14 +8,14 @@ if settings.zones:
     rule zones:
         """Count, cover, height, carbon and the tallies of register and change in each of the user's polygons."""
         input:
-            trees=kept_trees(plan.detector),
+            trees=corrected_trees(),
             masks=expand(rules.masks.output, batch=plan.batches),
             detected=expand(DETECTED, detector=plan.detector, batch=plan.batches),
             carbon=carbon_terms(),
             register=register_files("rows"),
             change=change_files("rows"),
         output:
-            OUT + "zones.gpkg",
+            update(OUT + "zones.gpkg"),
         log:
             OUT + "logs/zones.log",
         resources:
@@ -45,9 +45,10 @@ if settings.tag_points:
     rule tag_points:
         """A group of point clouds again, with a tree's id on each point."""
         input:
-            trees=lambda w: kept_trees(plan.detector, FED[w.group]),
+            trees=lambda w: corrected_trees(FED[w.group]),
             layers=lambda w: [path for batch in FED[w.group] for path in layers_in(batch)],
             piped=piped_points(),
+            ids=id_files(),
         output:
             directory(OUT + "work/tagged/{group}"),
         log:

@@ -53,7 +53,7 @@ rule merge_pseudo_labels:
     input:
         lambda w: expand(rules.pseudo_labels.output, detector=w.detector, batch=plan.models.sample),
     output:
-        OUT + "pseudo_labels/{detector}.gpkg",
+        update(OUT + "pseudo_labels/{detector}.gpkg"),
     log:
         OUT + "logs/merge_pseudo_labels/{detector}.log",
     resources:

@@ -3,11 +3,12 @@ if plan.register:
     rule register:
         """The status of each row of the user's register. One job, which reads only the tiles that hold rows."""
         input:
-            trees=kept_trees(plan.detector),
+            trees=corrected_trees(),
+            ids=id_files(),
             masks=expand(rules.masks.output, batch=plan.batches),
             detected=expand(DETECTED, detector=plan.detector, batch=plan.batches),
         output:
-            gpkg=OUT + "register.gpkg",
+            gpkg=update(OUT + "register.gpkg"),
             columns=OUT + "work/register/columns.npz",
             rows=OUT + "work/register/rows.npz",
             summary=OUT + "work/register/summary.json",

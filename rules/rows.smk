@@ -1,7 +1,7 @@
 rule rows:
     """Street trees, their rows and their gaps. One job, because rows cross tiles."""
     input:
-        trees=kept_trees(plan.detector),
+        trees=corrected_trees(),
     output:
         columns=OUT + "work/rows/columns.npz",
         layers=OUT + "work/rows/rows.gpkg",

@@ -58,7 +58,7 @@ rule species_classify:
     """The vote of the pixels in each crown."""
     input:
         **SPECIES_FILES,
-        trees=lambda w: kept_trees(plan.detector, [w.batch]),
+        trees=lambda w: corrected_trees([w.batch]),
     output:
         OUT + "work/species/crowns/{batch}.npz",
     log:

@@ -4,7 +4,7 @@ if STEMS and STEMS.calibrates:
         """The equation for stem diameter, fitted to the stems of the register."""
         input:
             rows=rules.register.output.rows,
-            trees=kept_trees(plan.detector),
+            trees=corrected_trees(),
             masks=expand(rules.masks.output, batch=plan.batches),
         output:
             OUT + "model/stems.json",
@@ -44,7 +44,7 @@ if STEMS:
     rule stems:
         """A batch's trees with their stem diameter, biomass and carbon, and from points their crown's base and volume."""
         input:
-            trees=lambda w: kept_trees(plan.detector, [w.batch]),
+            trees=lambda w: corrected_trees([w.batch]),
             layers=layers_of,
             points=lambda w: expand(rules.reduce_lidar.output, group=plan.groups_for(w.batch)),
             model=stems_model(),

@@ -21,7 +21,7 @@ def target(files, is_possible=True, lack=""):
         with exit_on_error():
             if not is_possible:
                 raise ConfigError(f"This target needs {lack}. Add that, or choose another target.")
-        return [*files, *rules.settings.output]
+        return files
 
     return wanted
 
@@ -63,7 +63,7 @@ rule trees:
 
 rule scores:
     input:
-        target(rules.evaluate.output, plan.reference, "a `reference`"),
+        target([*rules.inventory.output, *rules.evaluate.output], plan.reference, "a `reference`"),
 
 
 rule finish:

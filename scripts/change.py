@@ -3,11 +3,12 @@ from crownflow.runtime.warm_start import hand_over
 hand_over()
 
 import json
+from dataclasses import replace
 
 from crownflow.errors import as_lines, warn
 from crownflow.files import read_arrays, read_json, write_arrays, write_json
 from crownflow.inventory.geopackage import write_points
-from crownflow.inventory.table import Trees
+from crownflow.inventory.table import Trees, public_ids
 from crownflow.postprocess.change.merging import change_table, side_of, summary, warn_of_doubts
 from crownflow.runtime.job import Job, run_job
 from crownflow.runtime.receipts import WarningRecords
@@ -19,7 +20,7 @@ def main(job: Job, *, frame: Frame, max_shift: float, earlier_folder: str, hole_
     shift, verdicts = read_json(job.input.shift[0]), [read_arrays(path) for path in job.input.verdicts]
     later = side_of(map(Trees.load, job.input.trees), verdicts, (0, 0), is_later=True)
     earlier = side_of(map(Trees.load, job.input.earlier_trees), verdicts, shift["applied_shift_m"], is_later=False)
-    table, xy = change_table(later, earlier)
+    table, xy = change_table(replace(later, tree_id=public_ids(job.input.ids)(later.tree_id)), earlier)
     about = shift | summary(table)
     warn_of_doubts(about, max_shift)
     for line in as_lines(WarningRecords(earlier_folder).of(job.input.earlier_results)) + recorded_holes(hole_records):

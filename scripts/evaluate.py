@@ -1,14 +1,19 @@
 from pathlib import Path
 
+from crownflow.evaluation.reading import Detections
 from crownflow.evaluation.run import evaluate_files
 from crownflow.evaluation.settings import Evaluation
+from crownflow.inventory.table import public_ids
 from crownflow.runtime.job import Job, run_job
+from crownflow.survey.frame import Frame
 from crownflow.survey.source import VectorFile
 
 
-def main(job: Job, *, reference: VectorFile, settings: Evaluation, match_distance: float, seed: int) -> None:
+def main(
+    job: Job, *, frame: Frame, reference: VectorFile, settings: Evaluation, match_distance: float, seed: int
+) -> None:
     evaluate_files(
-        Path(job.input.trees),
+        Detections(job.input.trees, frame, public_ids(job.input.ids)),
         reference.path,
         settings=settings,
         match_distance=match_distance,

@@ -2,11 +2,13 @@ from crownflow.runtime.warm_start import hand_over
 
 hand_over()
 
+from dataclasses import replace
+
 import numpy as np
 
 from crownflow.files import write_arrays, write_json
 from crownflow.inventory.nearby import NearbyTrees
-from crownflow.inventory.table import Trees, save_columns
+from crownflow.inventory.table import Trees, public_ids, save_columns
 from crownflow.layers.store import Batch, layers_of_batches
 from crownflow.postprocess.register.checking import check_register, rows_of, summary, warn_of_misfit, write_register
 from crownflow.postprocess.register.reading import read_register
@@ -25,7 +27,8 @@ def main(
     ids = np.concatenate([trees.tree_id for trees in map(Trees.load, files)])
     about = summary(checked, len(ids))
     warn_of_misfit(about, register.path, settings.max_shift)
-    write_register(job.output.gpkg, known, checked, about, frame)
+    shown = replace(checked, tree_id=public_ids(job.input.ids)(checked.tree_id))
+    write_register(job.output.gpkg, known, shown, about, frame)
     save_columns(job.output.columns, ids, in_register=np.isin(ids, checked.tree_id).astype(np.int8))
     write_arrays(job.output.rows, rows_of(known, checked))
     write_json(job.output.summary, about)

@@ -60,6 +60,8 @@ def main(
         stems=stem_facts(job.input.carbon, read_json(job.input.stems[0]) if job.input.stems else stored_stems),
         register=read_json(job.input.register[0]) if job.input.register else None,
         change=read_json(job.input.change[0]) if job.input.change else None,
+        corrections=read_json(job.input.corrections[0]) if job.input.corrections else None,
+        ids=read_json(job.input.ids[0]) if job.input.ids else None,
         times=times,
     )
     write_report(run, page)

@@ -12,7 +12,7 @@ from pathlib import Path
 import pyogrio
 
 ROOT = Path(__file__).parents[1]
-BOOKKEEPING = {"all", "settings", "finish"}  # rules that run after any change
+BOOKKEEPING = {"all", "finish"}  # rules that run after any change
 
 
 def crownflow(*arguments, cwd=None, check=True, python=sys.executable):

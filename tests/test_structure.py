@@ -10,7 +10,7 @@ PACKAGE = ROOT / "src" / "crownflow"
 # A part imports only from the parts before it.
 ORDER = [
     *("files", "errors", "processes", "code_version", "kernels", "settings"),
-    *("geometry", "survey", "layers", "inventory", "learning", "detectors", "postprocess"),
+    *("geometry", "survey", "layers", "inventory", "learning", "detectors", "corrections", "postprocess"),
     *("evaluation", "report", "demo", "config", "plan", "runtime", "cli", "api"),
 ]
 FILES = {

@@ -5,16 +5,19 @@ import hashlib
 import json
 import os
 import shutil
+import sqlite3
 import struct
+import tempfile
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 SQLITE_HEADER = 100  # bytes
+SQLITE_SIDECARS = ("-wal", "-shm", "-journal")  # beside a GeoPackage that is open, or whose writer was stopped
 PathLike = str | os.PathLike[str]
 
 LEGACY_NOTE = "it is not UTF-8, so it was read as Windows-1252. If accents look wrong, save it as UTF-8."
@@ -26,16 +29,18 @@ _MARKS = {
 }
 
 
+def _remove_sidecars(path: Path) -> None:
+    """SQLite would apply them to the next file of this name, and so corrupt it."""
+    for ending in SQLITE_SIDECARS:
+        Path(f"{path}{ending}").unlink(missing_ok=True)
+
+
 def remove(path: Path) -> None:
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
-
-
-def _discard(draft: Path) -> None:
-    for ending in ("", "-journal", "-wal", "-shm"):  # SQLite's, which a stopped writer leaves
-        remove(draft.with_name(draft.name + ending))
+        _remove_sidecars(path)
 
 
 @contextmanager
@@ -43,11 +48,11 @@ def draft_of(path: Path) -> Iterator[Path]:
     """Yield a hidden sibling path, which is removed afterwards, or by the next run after a kill."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.stem}.{os.getpid()}.draft{path.suffix}")
-    _discard(draft)
+    remove(draft)
     try:
         yield draft
     finally:
-        _discard(draft)
+        remove(draft)
 
 
 @contextmanager
@@ -57,6 +62,8 @@ def atomic(path: PathLike) -> Iterator[Path]:
         yield draft
         if draft.is_dir():
             remove(final)
+        elif final.suffix.lower() == ".gpkg":
+            _remove_sidecars(final)
         draft.replace(final)
 
 
@@ -67,8 +74,40 @@ def atomic_folder(path: PathLike) -> Iterator[Path]:
         yield draft
 
 
+def log_stamp(path: Path) -> str:
+    """Size and date of a GeoPackage's -wal file, in which a GIS keeps saved edits while it is open. "" for none."""
+    with suppress(OSError):
+        if (status := Path(f"{path}-wal").stat()).st_size:
+            return f"+{status.st_size}:{status.st_mtime_ns}"
+    return ""
+
+
+def snapshot(source: Path, target: Path) -> None:
+    """Copies a GeoPackage into one file, with the edits in its -wal file. SQLite never opens the source."""
+    before = None
+    while before != (before := (source.stat().st_mtime_ns, log_stamp(source))):  # again, if it was saved meanwhile
+        remove(target)
+        shutil.copyfile(source, target)
+        for ending in ("-wal", "-journal"):
+            with suppress(FileNotFoundError):
+                shutil.copyfile(f"{source}{ending}", f"{target}{ending}")
+    with (
+        suppress(sqlite3.DatabaseError),
+        closing(sqlite3.connect(target)) as database,
+    ):  # a damaged one is kept as it is
+        database.execute("PRAGMA journal_mode = DELETE")
+
+
 def fingerprint(path: Path) -> str:
     """Of a file's content. That of a GeoPackage leaves out SQLite's header, which a GIS changes by opening it."""
+    if log_stamp(path):
+        with tempfile.TemporaryDirectory() as folder:
+            snapshot(path, copy := Path(folder, "copy.gpkg"))
+            return _digest(copy)
+    return _digest(path)
+
+
+def _digest(path: Path) -> str:
     with path.open("rb") as file:
         file.seek(SQLITE_HEADER if path.suffix == ".gpkg" else 0)
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]

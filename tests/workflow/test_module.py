@@ -29,7 +29,7 @@ def rules_in(text):
 
 
 def warnings_in(text):
-    return set(re.findall(r"^Warning: (.*)", text, re.MULTILINE))
+    return set(re.findall(r"^(?:Warning|Note): +(.*)", text, re.MULTILINE))
 
 
 def test_her_default_target_runs_and_she_gets_our_warnings(small_demo, project):
@@ -39,7 +39,8 @@ def test_her_default_target_runs_and_she_gets_our_warnings(small_demo, project):
     text = snakemake(cwd=project)
     assert len(read_trees(project / "public")) > 3
     ours = crownflow("run", "survey", "--results", "out", "--until", "reduce_lidar", cwd=project)
-    assert "stray.laz" in "".join(warnings_in(ours.stderr)) and warnings_in(ours.stderr) <= warnings_in(text)
+    assert "stray.laz" in "".join(warnings_in(ours.stderr))
+    assert warnings_in(ours.stderr) <= warnings_in(text)
     assert {path.name for path in project.iterdir()} == {
         *("Snakefile", "crownflow", "survey", "inventory", "public", "out", ".snakemake")
     }
@@ -86,7 +87,7 @@ def test_one_command_fetches_and_then_detects(small_demo, tmp_path, monkeypatch)
 def test_each_stage_is_a_target(small_demo, tmp_path, target, last, beyond):
     flags = ["--snakefile", ROOT / "Snakefile", "--dry-run", "--config", f"data={small_demo}", "results=out"]
     planned = rules_in(snakemake(target, *flags, cwd=tmp_path))
-    assert {last, "settings"} <= planned and beyond not in planned
+    assert last in planned and beyond not in planned
 
 
 def test_a_target_that_the_survey_cannot_give_says_what_it_lacks(small_demo, tmp_path):

@@ -16,6 +16,7 @@ COMMANDS = {
     "compare-devices": "check a GPU's trees and speed against the CPU's",
     "inspect": "show what a survey holds, and what would be assumed",
     "export": "write a run's trees as CSV, Excel, Shapefile, KML, GeoJSON or DeepForest boxes",
+    "keep-edits": "turn your edits to trees.gpkg into corrections, which every later run keeps",
     "evaluate": "score any tool's trees against a reference",
     "suggest": "choose patches to label, prefilled with the current trees",
 }

@@ -54,9 +54,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the scores as one line of JSON, and warnings on stderr. Bad input raises a CrownflowError."""
+    from crownflow.config.loading import refuse_to_replace
     from crownflow.evaluation.run import evaluate_files
     from crownflow.evaluation.settings import Evaluation
 
+    targets = [path for path in (arguments.metrics, arguments.matches) if path]
+    for results in {path.parent for path in (arguments.found, *targets)}:
+        refuse_to_replace(targets, results)
     given = {name: value for name in Evaluation.model_fields if (value := getattr(arguments, name, None)) is not None}
     metrics = evaluate_files(
         arguments.found,

@@ -1,12 +1,14 @@
 """`crownflow export RESULTS FILE`. Heavy imports wait for `run`, so that --help is quick."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from crownflow.config.loading import stored_settings
+from crownflow.config.loading import refuse_to_replace, stored_settings
 from crownflow.errors import ConfigError
 from crownflow.files import atomic
+from crownflow.runtime.edited import unused_edits
 
 if TYPE_CHECKING:
     from crownflow.inventory.exports.stream import Inventory
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 SUFFIXES = {"csv": ".csv", "geojson": ".geojson", "deepforest": ".csv", "shp": ".shp", "kml": ".kml", "xlsx": ".xlsx"}
 ENDINGS = ".csv, .xlsx, .shp, .kml or .geojson"
 WITH_CROWNS = ("geojson", "shp", "kml")
+SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg", ".fields.csv")
 SURVEY_KEYS = ("data", "inputs", "crs", "pixel_size", "bands", "wavelengths", "measure_lidar", "skip_damaged")
 
 
@@ -102,8 +105,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     name, target, results, layer = _format(arguments), arguments.file, arguments.results, arguments.layer
     settings = _survey_settings(results, arguments.survey)
-    if settings.get("data") and target.resolve().is_relative_to(Path(settings["data"]).resolve()):
-        raise ConfigError(f"{target}: this lies inside the survey, which is only read. Choose another place.")
+    parts = [target.with_name(target.stem + ending) for ending in SHAPEFILE_PARTS] if name == "shp" else []
+    refuse_to_replace([target, *parts], results)
+    refuse_to_replace([target], results, {"data": settings.get("data")})
+    for warning in unused_edits(results):
+        print(f"Warning: {warning}", file=sys.stderr)
     opened = open_inventory(results / "trees.parquet") if layer == "trees" else open_points(results / f"{layer}.gpkg")
     with opened as inventory:
         images = _images(results, settings, inventory.crs) if name == "deepforest" else []

@@ -49,7 +49,7 @@ def _checked_output(arguments: argparse.Namespace, config: Config) -> Path:
 def run(arguments: argparse.Namespace) -> int:
     import shapely
 
-    from crownflow.learning.label_files import read_labels, write_labels
+    from crownflow.learning.label_files import SEAL, draft_seals, read_labels, write_labels
     from crownflow.learning.random_plots import design_columns, draw_plots
     from crownflow.learning.suggest import draft_labels, typical_patches
     from crownflow.plan.start import check_results
@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
         typical = typical_patches(
             survey, arguments.count, arguments.size, clusters=arguments.clusters, seed=config.seed, labelled=labelled
         )
-        patches, design, advice = shapely.box(*zip(*typical)), None, "Correct them, then run with --labels."
+        patches, design, advice = shapely.box(*zip(*typical)), {}, "Correct them, then run with --labels."
     if len(patches) < arguments.count:
         print(f"Warning: the survey has only {len(patches)} patches of this size to label.", file=sys.stderr)
     if not inventory.exists():
@@ -79,7 +79,8 @@ def run(arguments: argparse.Namespace) -> int:
     if not len(labels.shapes):
         print(f"Warning: no tree of {inventory} lies in these patches. Is it from this survey?", file=sys.stderr)
     try:
-        write_labels(output, [labels], survey.frame, design)
+        seals = draft_seals(*map(survey.frame.geometries_out, (labels.plots, labels.shapes)))
+        write_labels(output, [labels], survey.frame, design | {SEAL: seals})
     except OSError as error:
         raise ConfigError(f"{output}: it cannot be written ({error.strerror}). Choose another --output.") from error
     print(f"{output}: {len(patches)} plots with {len(labels.shapes)} trees. {advice}")

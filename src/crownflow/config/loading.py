@@ -1,11 +1,12 @@
 """Reading and checking what the user typed."""
 
 import difflib
+import glob
 import json
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
@@ -18,7 +19,11 @@ from crownflow.errors import ConfigError
 from crownflow.files import LEGACY_NOTE, decode, read_json
 from crownflow.settings import Section
 
-PATH_KEYS = ("data", "results", "reference", "labels", "species", "zones", "register", "earlier", "pdal_pipeline")
+PATH_KEYS = (
+    *("data", "results", "reference", "labels", "species", "zones", "register", "earlier", "pdal_pipeline"),
+    *("corrections", "previous"),
+)
+CORRECTIONS = "corrections.gpkg"  # in the results, unless the settings name another
 MAX_VALUES, MAX_DEPTH = 200_000, 12
 TOO_DEEP = (
     "it is nested too deeply, or its aliases repeat without end. Write the settings out, as config/config.yaml does."
@@ -153,8 +158,40 @@ def read_config_file(path: str) -> dict[str, Any]:
 
 def given_paths(config: Config) -> list[str]:
     """The files and folders that a run reads by its settings."""
-    named = [getattr(config, key) for key in PATH_KEYS if key != "results"]
+    named = [getattr(config, key) for key in PATH_KEYS if key not in ("results", "previous")]
     return [path for path in [*named, config.model not in MODEL_WORDS and config.model] if path]
+
+
+def refuse_to_replace(targets: Iterable[Path], results: Path, settings: Mapping[str, Any] | None = None) -> None:
+    """No command may write into a survey, over corrections, or over a file that the latest run into `results` reads."""
+    settings = stored_settings(results) | dict(settings or {})
+    named = {key: [settings[key]] for key in PATH_KEYS if key not in ("results", "previous") and settings.get(key)}
+    for kind, patterns in (settings.get("inputs") or {}).items():
+        patterns = [patterns] if isinstance(patterns, str) else patterns or []
+        matches = [path for each in patterns for path in glob.glob(each, recursive=True)]  # noqa: PTH207
+        named[f"inputs.{kind}"] = [*patterns, *matches]
+    if previous := settings.get("previous"):
+        named["previous"] = [Path(previous, "trees.gpkg") if Path(previous).is_dir() else previous]
+    named["model"] = [] if settings.get("model", "auto") in MODEL_WORDS else [settings["model"]]
+    for target in targets:
+        if target.name.lower() == CORRECTIONS and target.exists():
+            raise ConfigError(f"{target}: these are corrections, which nothing may replace. Choose another name.")
+        for key, paths in named.items():
+            if any(_is_part_of(target, Path(path)) for path in paths):
+                place = (
+                    "lies inside the survey, which is only read"
+                    if key in ("data", "earlier")
+                    else f"belongs to the run's `{key}`"
+                )
+                raise ConfigError(f"{target}: this {place}. Choose another place or name.")
+
+
+def _is_part_of(target: Path, source: Path) -> bool:
+    """Also through a link, in another letter case, or as a Shapefile's other parts."""
+    if target.resolve().is_relative_to(source.resolve()) or target.parent.resolve().is_relative_to(source.resolve()):
+        return True
+    parts = source.rglob("*") if source.is_dir() else map(source.with_suffix, (source.suffix, ".prj", ".dbf", ".cpg"))
+    return target.exists() and any(part.exists() and part.samefile(target) for part in parts)
 
 
 def stored_settings(results: Path) -> dict[str, Any]:

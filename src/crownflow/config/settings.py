@@ -46,6 +46,10 @@ class Config(DetectorSections, SurveySettings):
     species: Text | None = setting(None, "trees with a `species` column, from which to learn species")
     register: Text | None = setting(None, "trees known from the ground, to check; `dbh_cm` and `species` are optional")
     earlier: Text | None = setting(None, "an earlier survey of the same ground, to find the lost and the new trees")
+    corrections: Text | None = setting(
+        None, "your fixes, as a GeoPackage; null: corrections.gpkg in the results, if any"
+    )
+    previous: Text | None = setting(None, "results or a trees.gpkg from before: the same trees keep their `tree_id`")
     zones: Text | None = setting(None, "polygons, such as districts, to summarise the trees by in zones.gpkg")
     tag_points: bool = setting(False, "also write the point clouds with a `tree_id` on each point")
     pdal_pipeline: Text | None = setting(None, "a PDAL pipeline (JSON) to pass each LiDAR file through first")

@@ -34,18 +34,27 @@ def detect_in_tiles(batch: Batch, folders: list[PathLike], detect: Callable[[Lay
     return Trees.join(parts)
 
 
-def with_heights(trees: Trees, layers: Layers, shift: Shift, min_height: float) -> Trees:
-    """Where there is height data, trees on roofs and on low ground are dropped."""
+def crown_heights(
+    trees: Trees, layers: Layers, shift: Shift = (0.0, 0.0), *, roofs: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The highest place within each crown, where buildings count only with `roofs`; and whether it lies on one."""
     if "nhm" not in layers or not len(trees):
-        return trees
+        return np.full(len(trees), np.nan), np.zeros(len(trees), bool)
     centres = np.column_stack([trees.x, trees.y]) - shift
     outline = trees.outline
     places = outline.per_corner(centres)[:, None] + outline.corners[:, None] * _RINGS[:, None]  # (corner, ring, 2)
     x, y = places.transpose(2, 0, 1)
     built = layers.at("buildings", x, y) == 1
-    height = outline.reduce(np.fmax, np.fmax.reduce(layers.at("nhm", x, y) * ~built, axis=1)).astype(np.float64)
+    heights = np.fmax.reduce(layers.at("nhm", x, y) * (roofs | ~built), axis=1)
+    return outline.reduce(np.fmax, heights).astype(np.float64), outline.mean(built.sum(axis=1)) >= len(_RINGS) / 2
+
+
+def with_heights(trees: Trees, layers: Layers, shift: Shift, min_height: float) -> Trees:
+    """Where there is height data, trees on roofs and on low ground are dropped."""
+    if "nhm" not in layers:
+        return trees
+    height, on_roof = crown_heights(trees, layers, shift)
     too_low = height < min_height  # an unknown height is not too low
-    on_roof = outline.mean(built.sum(axis=1)) >= len(_RINGS) / 2
     return replace(trees, height=height)[~too_low & ~on_roof]
 
 

@@ -1,12 +1,13 @@
 """Reading the trees that are to be scored and their reference, whichever tool wrote them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyogrio
 import pyogrio.raw
 import shapely
@@ -15,6 +16,8 @@ from crownflow.evaluation.tables import ID_COLUMNS, TreeMap, column, in_chunks
 from crownflow.files import PathLike
 from crownflow.geometry.grid import Bounds
 from crownflow.geometry.tiling import HALO
+from crownflow.inventory.columns import ATTRIBUTES, batch_of
+from crownflow.inventory.table import Ids, Trees
 from crownflow.survey.crs import horizontal_unit
 from crownflow.survey.frame import Frame
 from crownflow.survey.vectors.annotations import Annotations, all_polygons, crs_of, is_list, read_layer, read_layers
@@ -23,6 +26,7 @@ from crownflow.survey.vectors.reading import layer_names, pick_layer, read_table
 
 MANY_TREES = 50_000  # fewer are read whole
 CELL = 250  # metres; the ground near a reference is rounded out to such squares
+OVERHANG = 0.5  # metres beyond its plot, which a crown that was cut at the edge never reaches
 COLUMNS = ["tree_id", "height_m", "crown_diameter_m", "score"]
 
 Piece = tuple[gpd.GeoDataFrame, np.ndarray | None]  # trees, and in their order and CRS the crowns of a second layer
@@ -40,7 +44,7 @@ class LargeInventory:
     def pieces(self) -> Iterator[tuple[gpd.GeoDataFrame, np.ndarray]]:
         """Tables of trees, each with its crowns."""
         for (_, trees), (_, crowns) in zip(in_chunks(self.trees), in_chunks(self.crowns)):
-            table = read_table(self.path, "trees", keep_empty=True, columns=COLUMNS, fids=trees)
+            table = read_table(self.path, "trees", keep_empty=True, columns=[*COLUMNS, "origin"], fids=trees)
             shapes = pyogrio.raw.read(gdal_name(self.path), layer="crowns", columns=[], fids=crowns)[2]
             yield table, shapely.from_wkb(shapes)
 
@@ -94,6 +98,40 @@ class Found:
         return cls(trees, [(trees, crowns)], list(warnings))
 
 
+@dataclass(frozen=True)
+class Detections:
+    """A run's trees before any correction, in the files of its batches."""
+
+    files: Sequence[PathLike]
+    frame: Frame
+    ids: Ids
+
+    def __str__(self) -> str:
+        return "The detected trees"
+
+    def near(self, plots: gpd.GeoDataFrame, reach: float) -> Found:
+        """Trees farther than `reach` metres from `plots` may be left out."""
+        frame, schema, area = self.frame, pa.schema({name: ATTRIBUTES[name] for name in COLUMNS}), None
+        if crs := crs_of(plots):
+            areas = frame.geometries_from(crs, plots.geometry.to_numpy())
+            area = _surroundings(areas, reach + HALO, CELL) if np.isfinite(shapely.bounds(areas)).all() else None
+            shapely.prepare(area)
+        parts, boxes, total = [Trees.empty()], [], 0
+        for trees in filter(len, map(Trees.load, self.files)):
+            boxes.append(Bounds(*trees.boxes[:, :2].min(axis=0), *trees.boxes[:, 2:].max(axis=0)))
+            parts.append(trees[shapely.intersects_xy(area, trees.x, trees.y)] if area else trees)
+            total += len(trees)
+
+        def piece(trees: Trees) -> Piece:
+            values, points = batch_of(trees, schema, 1, "", self.ids).to_pandas(), shapely.points(trees.x, trees.y)
+            table = gpd.GeoDataFrame(values, geometry=frame.geometries_out(points), crs=frame.crs)
+            return table, frame.geometries_out(trees.polygons)
+
+        extent = Bounds.around(boxes).scale(1 / frame.unit) if boxes else None
+        ground = gpd.GeoDataFrame(geometry=[shapely.box(*extent)] if extent else [], crs=frame.crs)
+        return Found(ground, map(piece, [part for part in parts if len(part)] or parts[:1]), [], extent, total)
+
+
 def _crown_order(trees: gpd.GeoDataFrame, crowns: pd.DataFrame) -> np.ndarray | None:
     """The row of each tree's crown: by id, or else by position in the layer."""
     ours, theirs = column(trees, ID_COLUMNS), column(crowns, ID_COLUMNS)
@@ -133,13 +171,21 @@ class Reference:
     plot_names: np.ndarray
     frame: Frame
     warnings: tuple[str, ...]
+    by_centre: bool = False  # whether crowns are drawn whole, and belong to the plot that holds their centre
 
     @classmethod
     def of(cls, mapped: Annotations) -> "Reference":
         plots = np.array([_hull(mapped.trees.geometry.to_numpy())]) if mapped.plots is None else mapped.plots
         names = np.array(range(1, len(plots) + 1) if mapped.plot_names is None else mapped.plot_names).astype(str)
         trees, has_plots = TreeMap.from_table(mapped.trees), mapped.plots is not None
-        return cls(trees, plots, has_plots, mapped.plot_members(), names, mapped.frame, mapped.warnings)
+        members, by_centre = mapped.plot_members(), False
+        if has_plots and trees.crowns and not mapped.names_plots():
+            edges = shapely.bounds(plots) + np.array([-1, -1, 1, 1]) * OVERHANG
+            boxes = (trees.crowns.boxes[rows] for rows in members)
+            by_centre = mapped.is_checked or any(
+                ((b[:, :2] < e[:2]) | (b[:, 2:] > e[2:])).any() for b, e in zip(boxes, edges)
+            )
+        return cls(trees, plots, has_plots, members, names, mapped.frame, mapped.warnings, by_centre)
 
 
 def _hull(shapes: np.ndarray) -> shapely.Geometry:

@@ -12,6 +12,7 @@ from crownflow.geometry.boxes import shared_areas
 from crownflow.geometry.matching import Pairs, heaviest_pairs, most_pairs, pairs_by_overlap, pairs_within
 from crownflow.survey.vectors.annotations import rows_by_group
 
+WIDEST_RADIUS = 25.0  # metres, of a crown
 Rule = Literal["iou", "outline", "distance", "crown"]
 
 
@@ -72,6 +73,29 @@ def match_outlines(
         hits, inside = pairs[chosen[iou[chosen] > min_iou]], np.ones(len(rows), bool)
         matches.append(PlotMatch(rows, truth, inside, pairs[iou > min_iou], hits, shapely.bounds(ours)))
     return matches
+
+
+def match_whole_crowns(
+    found: TreeMap, reference: TreeMap, plots: np.ndarray, members: list[np.ndarray], min_iou: float, *, outlines: bool
+) -> list[PlotMatch]:
+    """No crown is cut at a plot's edge. A pair counts where the reference's centre lies, any other tree at its own."""
+    assert found.crowns is not None and reference.crowns is not None
+    wide = shapely.buffer(plots, WIDEST_RADIUS, quad_segs=2)
+    around = _touching(reference.xy, wide)
+    if outlines:
+        matches = match_outlines(found.crowns, reference.crowns, wide, around, min_iou)
+    else:
+        matches = match_boxes(found.crowns.boxes, reference.crowns.boxes, wide, around, min_iou)
+    counted = []
+    for match, truth, inner in zip(matches, members, _touching(found.xy, plots)):
+        counts, inside = np.isin(match.reference, truth), np.isin(match.found, inner)
+        inside[match.hits.found] = counts[match.hits.reference]
+        candidates, hits = (
+            Pairs(pairs.found, np.cumsum(counts)[pairs.reference] - 1, pairs.misfit)[counts[pairs.reference]]
+            for pairs in (match.candidates, match.hits)
+        )
+        counted.append(PlotMatch(match.found, match.reference[counts], inside, candidates, hits, match.boxes))
+    return counted
 
 
 def match_points(

@@ -5,20 +5,22 @@ from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyogrio
 import shapely
 from pyogrio.errors import DataSourceError
 
-from crownflow.errors import ConfigError
-from crownflow.evaluation.reading import Found, Reference, read_found
+from crownflow.errors import INFLATED, ConfigError, SurveyError
+from crownflow.evaluation.reading import Detections, Found, Reference, read_found
 from crownflow.evaluation.scoring import FORMAT_VERSION, evaluate
 from crownflow.evaluation.settings import Evaluation
 from crownflow.evaluation.tables import Crowns, TreeMap, in_chunks
 from crownflow.evaluation.true_count import drawn_plots, true_count
 from crownflow.files import PathLike, atomic, write_json
 from crownflow.inventory.geopackage import VERSION
+from crownflow.learning.label_files import SEAL, UNTOUCHED, check_draft
 from crownflow.processes import release_freed_memory
 from crownflow.survey.crs import crs_name
 from crownflow.survey.frame import Frame
@@ -33,10 +35,11 @@ from crownflow.survey.vectors.annotations import (
     place_annotations,
     read_layers,
 )
+from crownflow.survey.vectors.reading import layer_names
 
 
 def evaluate_files(
-    found: PathLike,
+    found: PathLike | Detections,
     reference: PathLike,
     *,
     settings: Evaluation,
@@ -47,26 +50,33 @@ def evaluate_files(
     hints: Hints = NO_HINTS,
 ) -> dict[str, Any]:
     """Score any vector file of points or crowns, and return the metrics."""
-    _check_outputs([Path(found), Path(reference)], metrics_path, matches_path)
+    _check_outputs([Path(str(found)), Path(reference)], metrics_path, matches_path)
     read = read_layers(reference, hints)
-    trees, plots = read.trees, read.plots
+    trees, plots, unchecked = read.trees, read.plots, check_draft(reference, read)
+    is_confirmed = plots is not None and SEAL in plots and plots[SEAL].fillna("").eq("").any()
     by_crowns = settings.match != "distance" and all_polygons(trees.geometry.to_numpy())
     prefer_crowns = by_crowns or settings.match == "crown"
-    stored = read_found(found, _scored_ground(read, hints), match_distance, prefer_crowns=prefer_crowns)
+    if isinstance(found, Detections):
+        stored = found.near(_scored_ground(read, hints), match_distance)
+    else:
+        stored = read_found(found, _scored_ground(read, hints), match_distance, prefer_crowns=prefer_crowns)
     frame = _common_frame(trees if plots is None else plots, stored.ground)
     truth = Reference.of(place_annotations(reference, read, frame, hints))
     frame, crs, warnings, total = truth.frame, crs_of(stored.ground), stored.warnings, stored.total
     if crs is None:
         crs = assumed_crs(stored.ground, None) or crs_of(trees) or frame.crs
         warnings.append(f"{found} states no CRS, so it is taken to be in {crs_name(crs)}.")
+    may_be_draft = read.is_checked and not is_confirmed and "doubtful" in layer_names(reference)
     del trees, read  # of a county, these shapes take hundreds of megabytes
-    ours = _placed(stored, frame, found, crs)
+    ours = _placed(stored, frame, str(found), crs, warnings)
     del stored
+    if may_be_draft and _are_the_same(ours, truth):  # an earlier release's draft, or one that lost its seals
+        raise SurveyError(f"{reference}: {UNTOUCHED}")
     count, doubts = true_count(reference, drawn_plots(reference, plots), truth, ours, total or len(ours))
     if settings.match in ("auto", "iou") and ours.crowns and truth.trees.crowns:
         ours, truth = ours.with_boxes_only(), replace(truth, trees=truth.trees.with_boxes_only())
     release_freed_memory()
-    truth = replace(truth, warnings=(*truth.warnings, *warnings))
+    truth = replace(truth, warnings=(*truth.warnings, *dict.fromkeys(warnings), *unchecked))
     try:
         result = evaluate(ours, truth, settings=settings, match_distance=match_distance, seed=seed)
     except ConfigError as error:
@@ -86,9 +96,22 @@ def evaluate_files(
     return result.metrics
 
 
-def _placed(stored: Found, frame: Frame, path: PathLike, crs: str) -> TreeMap:
+def _are_the_same(found: TreeMap, truth: Reference) -> bool:
+    """Whether no crown was added, redrawn or deleted since they were copied."""
+    if found.crowns is None or truth.trees.crowns is None or not len(truth.trees):
+        return False
+    ours, theirs = np.sort(found.crowns.area[found.crowns.touching(truth.plots)]), np.sort(truth.trees.crowns.area)
+    return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0, atol=1e-4)
+
+
+def _placed(stored: Found, frame: Frame, path: PathLike, crs: str, warnings: list[str]) -> TreeMap:
     parts = []
     for table, shapes in stored.pieces:
+        if "origin" in table and table["origin"].eq("corrected").any():
+            warnings.append(
+                f"{INFLATED} for the detector: {Path(path).name} holds corrected trees. A run with `reference` scores "
+                "the trees before corrections."
+            )
         crowns = None if shapes is None else Crowns.of(frame.geometries_from(crs, shapes))
         parts.append(TreeMap.from_table(place(table, frame, path, crs), crowns))
     return replace(TreeMap.join(parts), extent=stored.extent and frame.bounds_from(crs, stored.extent))

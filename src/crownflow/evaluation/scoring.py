@@ -11,7 +11,15 @@ import shapely
 
 from crownflow.errors import ConfigError
 from crownflow.evaluation.reading import Reference
-from crownflow.evaluation.rules import PlotMatch, Rule, match_boxes, match_in_crowns, match_outlines, match_points
+from crownflow.evaluation.rules import (
+    PlotMatch,
+    Rule,
+    match_boxes,
+    match_in_crowns,
+    match_outlines,
+    match_points,
+    match_whole_crowns,
+)
 from crownflow.evaluation.settings import Evaluation
 from crownflow.evaluation.tables import TreeMap
 from crownflow.geometry.matching import claims_by_score
@@ -247,7 +255,9 @@ def evaluate(
         truth = replace(truth, crowns=None)
     rule = _choose_rule(settings.match, found, truth)
 
-    if rule == "iou":
+    if rule in ("iou", "outline") and reference.by_centre:
+        matches = match_whole_crowns(found, truth, plots, members, settings.min_iou, outlines=rule == "outline")
+    elif rule == "iou":
         assert found.crowns is not None and truth.crowns is not None
         matches = match_boxes(found.crowns.boxes, truth.crowns.boxes, plots, members, settings.min_iou)
     elif rule == "outline":
@@ -326,7 +336,7 @@ def _coverage_warnings(found: TreeMap, reference: Reference) -> list[str]:
             "The reference has no `plots` layer, so it is taken to cover the hull of its trees. "
             "Any unmapped tree in there counts as false; add a `plots` layer of the areas that are complete."
         )
-    if left_out := len(reference.trees) - len(np.unique(np.concatenate(members))):
+    if not reference.by_centre and (left_out := len(reference.trees) - len(np.unique(np.concatenate(members)))):
         warnings.append(f"{left_out} of the reference trees lie in no plot and are left out.")
     if not len(found) and not found.extent:
         return [*warnings, "No trees were found, so every reference tree is a miss."]

@@ -43,14 +43,6 @@ def _counts(plots: np.ndarray, xy: np.ndarray) -> np.ndarray:
     return np.bincount(members(plots, *xy.T)[0], minlength=len(plots))
 
 
-def _is_the_draft(truth: TreeMap, found: TreeMap, plots: np.ndarray) -> bool:
-    """Whether no crown was added, redrawn or deleted since `crownflow suggest` copied them."""
-    if found.crowns is None or truth.crowns is None:
-        return False
-    ours, theirs = np.sort(found.crowns.area[found.crowns.touching(plots)]), np.sort(truth.crowns.area)
-    return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0, atol=1e-4)
-
-
 def drawn_plots(path: PathLike, plots: gpd.GeoDataFrame | None) -> gpd.GeoDataFrame | None:
     """The layer that may hold the draw: `plots`, or `sample` in a reference that is complete on more ground."""
     if plots is not None and not is_list(path) and "sample" in layer_names(path):
@@ -80,8 +72,6 @@ def true_count(
         return None, [
             f"{refusal}only {usable} of its plots hold both true and found trees. Draw more: it takes {MIN_PLOTS}."
         ]
-    if _is_the_draft(truth.trees, found, plots):
-        return None, [f"{refusal}its trees are exactly the detected ones. Correct them in every plot first."]
     estimate, low, high = ratio_estimate(true, detected, total, draw.population)
     return {
         "estimate": round(estimate),

@@ -30,6 +30,14 @@ class Outlines:
         return cls.from_counts(rings.reshape(-1, 2), np.full(len(rings), rings.shape[1]))
 
     @classmethod
+    def from_polygons(cls, polygons: np.ndarray) -> "Outlines":
+        """From shapely's, without holes. A ring repeats its first corner, and an outline does not."""
+        import shapely
+
+        counts = shapely.get_num_coordinates(polygons)
+        return cls.from_counts(np.delete(shapely.get_coordinates(polygons), np.cumsum(counts) - 1, axis=0), counts - 1)
+
+    @classmethod
     def empty(cls) -> "Outlines":
         return cls(np.empty((0, 2), np.float32), np.zeros(1, np.int64))
 

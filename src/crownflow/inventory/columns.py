@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from crownflow.geometry.outlines import Outlines
-from crownflow.inventory.table import Trees
+from crownflow.inventory.table import CORRECTED, Ids, Trees
 
 LITTLE_ENDIAN, POINT, POLYGON = 1, 1, 3
 _START = [("order", "u1"), ("kind", "<u4")]
@@ -28,7 +28,10 @@ ATTRIBUTES = {
     "crown_volume_m3": pa.float64(),
     "in_register": pa.bool_(),
     "dead_probability": pa.float64(),
+    "origin": pa.string(),
 }
+OPTIONAL = {"species_raw": pa.string(), "species_confidence": pa.float64()}
+ORIGINS = ("detected", "corrected")
 GEOMETRIES = {"geometry": pa.binary(), "crown": pa.binary()}
 UNKNOWN = {"street": -1, "row_id": -1, "in_register": -1}
 DECIMALS = 3  # millimetres, so that a table shows 12.3 and not 12.300000190734863
@@ -95,11 +98,11 @@ def _column(name: str, values: np.ndarray, kind: pa.DataType) -> pa.Array:
     return pa.array(values, mask=unknown).cast(kind)
 
 
-def batch_of(trees: Trees, schema: pa.Schema, unit: float, detector: str) -> pa.RecordBatch:
+def batch_of(trees: Trees, schema: pa.Schema, unit: float, detector: str, ids: Ids = np.asarray) -> pa.RecordBatch:
     """The columns that `schema` names. Geometries are in the CRS's unit of `unit` metres; measures stay in metres."""
     area = trees.area
     values = trees.extra | {
-        "tree_id": trees.tree_id,
+        "tree_id": ids(trees.tree_id),
         "height_m": trees.height.astype(np.float64).round(DECIMALS),
         "crown_diameter_m": (2 * np.sqrt(area / np.pi)).round(DECIMALS),
         "crown_area_m2": area.round(DECIMALS),
@@ -111,6 +114,8 @@ def batch_of(trees: Trees, schema: pa.Schema, unit: float, detector: str) -> pa.
             return wkb_points(np.column_stack([trees.x, trees.y]) / unit)
         if field.name == "crown":
             return wkb_polygons(trees.on_map.scaled(1 / unit))
+        if field.name == "origin" and "origin" not in values:
+            return pa.array(ORIGINS).take((trees.column(CORRECTED, np.int8) == 1).view(np.int8))
         if field.name in values:
             return _column(field.name, values[field.name], field.type)
         return pa.repeat(detector, len(trees)) if field.name == "detector" else pa.nulls(len(trees), field.type)

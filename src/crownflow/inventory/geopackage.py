@@ -120,6 +120,8 @@ STYLES: dict[str, list[Rule]] = {
         ("New", "status = 'new'", _marker("triangle", "76,201,240", 2.8)),
         ("Unsure", "status = 'unsure'", _marker("diamond", "255,225,77", 2.0)),
     ],
+    "left_out": [("Drawn, but left out", "", _marker("triangle", "255,154,61", 3))],
+    "retired": [("No tree at present", "", ("fill", {"color": "0,0,0,0", "outline_color": "207,214,210,255"}))],
     "rejected": [("Rejected detection", "", _marker("square", "255,59,48", 1.8))],
 }
 

@@ -1,10 +1,11 @@
 """The tree table that every detector returns. It needs only numpy, so that jobs start fast."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from crownflow.files import PathLike, read_arrays, write_arrays
 from crownflow.geometry.outlines import Outlines
@@ -17,7 +18,16 @@ ID_STEP = 0.05  # metres
 DEAD = 0.5  # the `dead_probability` above which a tree counts as dead
 _ID_BITS = 26  # two of these stay below 2**53, which JSON readers and spreadsheets hold exactly
 
-_UNKNOWN = {"f": np.nan, "i": -1, "U": ""}  # by kind of column
+# Columns that corrected trees take from step to step. The inventory leaves out names that begin so.
+CORRECTED, GIVEN_DBH, GIVEN_SPECIES = "_corrected", "_dbh_cm", "_species"
+
+_UNKNOWN = {"f": np.nan, "i": -1, "U": "", "b": False, "u": 0}  # by kind of column
+
+
+def id_at(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """From the position alone, so it survives reruns. It repeats only 3,355 km away."""
+    col, row = (np.floor(values / ID_STEP + 0.25).astype(np.int64) % 2**_ID_BITS for values in (x, y))
+    return row << _ID_BITS | col
 
 
 @dataclass(frozen=True)
@@ -49,7 +59,8 @@ class Trees:
         parts = [part for part in parts if len(part)] or [parts[0] if parts else cls.empty()]
         x, y, height, score = (np.concatenate(values) for values in zip(*(part._columns() for part in parts)))
         outline = Outlines.join([part.outline for part in parts])
-        extra = {name: np.concatenate([part.extra[name] for part in parts]) for name in parts[0].extra}
+        kinds = {name: values.dtype for part in parts for name, values in part.extra.items()}
+        extra = {name: np.concatenate([part.column(name, kind) for part in parts]) for name, kind in kinds.items()}
         return cls(x, y, height, score, outline, extra)
 
     def _columns(self) -> tuple[np.ndarray, ...]:
@@ -63,18 +74,21 @@ class Trees:
         extra = {name: values[rows] for name, values in self.extra.items()}
         return Trees(x, y, height, score, self.outline[rows], extra)
 
+    def column(self, name: str, kind: DTypeLike) -> np.ndarray:
+        """One of `extra`, or else unknown values of that kind."""
+        return self.extra[name] if name in self.extra else np.full(len(self), _UNKNOWN[np.dtype(kind).kind], kind)
+
     def with_columns(self, **columns: np.ndarray) -> "Trees":
         return replace(self, extra=self.extra | columns)
 
     @property
     def tree_id(self) -> np.ndarray:
-        """From the position alone, so it survives reruns. It repeats only 3,355 km away."""
-        col, row = (np.floor(values / ID_STEP + 0.25).astype(np.int64) % 2**_ID_BITS for values in (self.x, self.y))
-        return row << _ID_BITS | col
+        """By which the steps know a tree. Outputs show what `public_ids` makes of it."""
+        return id_at(self.x, self.y)
 
     @property
     def dead_probability(self) -> np.ndarray:
-        return self.extra.get("dead_probability", np.full(len(self), np.nan))
+        return self.column("dead_probability", float)
 
     @property
     def on_map(self) -> Outlines:
@@ -137,6 +151,22 @@ def joined(trees: Trees, columns: dict[str, np.ndarray]) -> Trees:
             added[name] = np.full(len(trees), _UNKNOWN[values.dtype.kind], values.dtype)
             added[name][found] = values[rows[found]]
     return trees.with_columns(**added)
+
+
+Ids = Callable[[np.ndarray], np.ndarray]
+
+
+def public_ids(files: Sequence[PathLike]) -> Ids:
+    """From ids by position to those that outputs show. `files` holds the output of the rule `ids`, if that runs."""
+    changes = read_arrays(files[0]) if files else {}
+
+    def translated(ids: np.ndarray) -> np.ndarray:
+        if not len(known := changes.get("position", ())):
+            return ids
+        rows = np.searchsorted(known, ids).clip(max=len(known) - 1)
+        return np.where(changes["position"][rows] == ids, changes["id"][rows], ids)
+
+    return translated
 
 
 class Parts:

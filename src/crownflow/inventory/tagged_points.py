@@ -13,6 +13,7 @@ from crownflow.files import PathLike, atomic
 from crownflow.geometry.grid import Bounds, Grid
 from crownflow.geometry.tiling import Tile
 from crownflow.inventory.nearby import NearbyTrees, crown_cells
+from crownflow.inventory.table import Ids
 from crownflow.layers.store import Layers
 from crownflow.survey.frame import Frame
 from crownflow.survey.lidar.points import (
@@ -37,16 +38,21 @@ class CrownVolumes:
     """Says which tree each point belongs to. It holds a few tiles at a time."""
 
     def __init__(
-        self, tiles: Sequence[Tile], layers_of: Callable[[Tile], Layers], nearby: NearbyTrees, min_height: float
+        self,
+        tiles: Sequence[Tile],
+        layers_of: Callable[[Tile], Layers],
+        nearby: NearbyTrees,
+        min_height: float,
+        ids: Ids = np.asarray,
     ) -> None:
         self._tiles, self._layers_of, self._nearby, self._min_height = tiles, layers_of, nearby, min_height
-        self._of_tile = lru_cache(maxsize=9)(self._prepare)
+        self._ids, self._of_tile = ids, lru_cache(maxsize=9)(self._prepare)
 
     def _prepare(self, tile: Tile) -> tuple[Grid, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         layers, trees = self._layers_of(tile), self._nearby.around(tile.core)
         owner = np.where(layers["chm"] > 0, crown_cells(trees, layers.grid), -1)
         floor, ceiling = layers["dtm"] + self._min_height, layers["dtm"] + layers["chm"] + HEADROOM
-        return layers.grid, owner, floor, ceiling, np.append(trees.tree_id, NO_TREE)
+        return layers.grid, owner, floor, ceiling, np.append(self._ids(trees.tree_id), NO_TREE)
 
     def __call__(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """From coordinates in metres of the frame."""

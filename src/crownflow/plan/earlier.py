@@ -4,23 +4,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-import shapely
-
 from crownflow.config.loading import load_config
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError, CrownflowError, SurveyError
 from crownflow.geometry.grid import Bounds
-from crownflow.geometry.tiling import HALO
 from crownflow.plan.choices import choose_detector
 from crownflow.plan.extras import check_pdal
 from crownflow.plan.plan import Plan
-from crownflow.plan.user_files import refuse_own_output
 from crownflow.survey.catalogue import Survey, open_survey
 from crownflow.survey.crs import crs_name
 
 FOLDER = "earlier"  # of its results, inside the later survey's
 MAX_ALIGNED_BATCHES = 6
-ONLY_LATER = ("labels", "reference", "species", "zones", "register", "earlier", "detectors", "inputs", "tag_points")
+ONLY_LATER = (
+    *("labels", "reference", "species", "zones", "register", "earlier", "detectors", "inputs", "tag_points"),
+    *("corrections", "previous"),
+)
 OWN_SETTINGS = ("crs", "bands", "z_unit")
 EVIDENCE = {
     "image": "Only imagery is common to both surveys, so change is judged by the canopy and the crowns' looks, and no "
@@ -28,17 +27,6 @@ EVIDENCE = {
     "canopy": "One survey has only heights and the other only imagery, so change is judged by their canopies alone, "
     "and no growth is measured. Look at the lost and new trees before you act on them.",
 }
-
-
-def _touching(plan: Plan, others: Plan, reach: float) -> dict[str, list[str]]:
-    """For each batch of `plan`, those of `others` within reach."""
-    names = [name for name, tiles in others.batches.items() for _ in tiles]
-    index = shapely.STRtree([shapely.box(*tile.core) for tile in others.tiles])
-    found = {
-        name: index.query([shapely.box(*tile.core.buffer(reach)) for tile in tiles])[1]
-        for name, tiles in plan.batches.items()
-    }
-    return {name: sorted({names[tile] for tile in tiles}) for name, tiles in found.items()}
 
 
 @dataclass(frozen=True)
@@ -49,12 +37,7 @@ class Earlier:
     @cached_property
     def near(self) -> dict[str, list[str]]:
         """The earlier batches of each later one that has any."""
-        return {name: found for name, found in _touching(self.later, self.plan, HALO).items() if found}
-
-    @cached_property
-    def neighbours(self) -> dict[str, list[str]]:
-        """The later batches whose crowns may reach each later one."""
-        return _touching(self.later, self.later, HALO)
+        return {name: found for name, found in self.later.touching(self.plan).items() if found}
 
     @cached_property
     def shared_area(self) -> dict[str, float]:
@@ -149,7 +132,6 @@ def plan_earlier(later: Plan) -> Earlier | None:
         raise ConfigError(f"{folder}: these are results. Set `earlier` to the survey from which they were made.")
     if Path(later.config.results).resolve().is_relative_to(folder.resolve()):
         raise ConfigError(f"{later.config.results}: this lies inside the earlier survey. Choose other `results`.")
-    refuse_own_output(later, folder, FOLDER)
     try:
         earlier = Earlier(later, _plan(later))
     except CrownflowError as error:

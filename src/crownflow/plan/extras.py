@@ -9,7 +9,7 @@ from crownflow.config.settings import Config
 from crownflow.errors import ConfigError, SurveyError
 from crownflow.geometry.grid import Bounds
 from crownflow.plan.survey_plan import SurveyPlan
-from crownflow.plan.user_files import refuse_own_output, remembered
+from crownflow.plan.user_files import remembered
 from crownflow.survey.crs import crs_name, split_crs
 from crownflow.survey.header_cache import stamp
 from crownflow.survey.source import Hints, VectorFile
@@ -50,22 +50,17 @@ def _read_zones(plan: SurveyPlan, path: Path) -> list[str]:
 def _check_zones(plan: SurveyPlan, path: Path) -> list[str]:
     if not path.exists():
         raise SurveyError(f"{path}: no such file. Correct `zones`.")
-    refuse_own_output(plan, path, "zones.gpkg", "trees.gpkg")
     return list(remembered(plan, "zones", path, lambda: _read_zones(plan, path), plan.config.crs))
 
 
 def check_extras(plan: SurveyPlan) -> list[str]:
     """Refuses what cannot be made, and returns warnings."""
     config = plan.config
-    if config.tag_points:
-        if not (clouds := plan.survey.of("lidar")):
-            raise ConfigError(
-                f"{config.data or 'inputs'}: tag_points=true needs point clouds (lidar/), which this survey lacks. "
-                "Add them, or set tag_points=false."
-            )
-        folder = Path(config.results, "tagged_points").resolve()
-        if inside := next((cloud for cloud in clouds if Path(cloud.path).resolve().is_relative_to(folder)), None):
-            raise ConfigError(f"{inside.path}: this run writes that folder anew. Choose other `results`.")
+    if config.tag_points and not plan.survey.of("lidar"):
+        raise ConfigError(
+            f"{config.data or 'inputs'}: tag_points=true needs point clouds (lidar/), which this survey lacks. "
+            "Add them, or set tag_points=false."
+        )
     return _check_zones(plan, Path(config.zones)) if config.zones else []
 
 

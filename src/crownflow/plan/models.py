@@ -17,7 +17,7 @@ from crownflow.learning.stages import LABELS, Stage
 from crownflow.learning.windows import Windows, label_windows, pseudo_windows
 from crownflow.plan.recipe import Recipe, make_recipe
 from crownflow.plan.survey_plan import SurveyPlan
-from crownflow.plan.user_files import checked, mapped_file, refuse_own_output
+from crownflow.plan.user_files import checked, mapped_file
 from crownflow.survey.frame import LON_LAT, is_local
 
 MIN_SHARED_AREA = 25.0  # square metres; less is a common edge
@@ -68,7 +68,6 @@ class Models:
         from crownflow.learning.label_files import read_labels
 
         path = Path(str(self.plan.config.labels))
-        refuse_own_output(self.plan, path, "pseudo_labels")
         return read_labels(path, self.plan.survey.frame, mapped_file(self.plan, path).hints)
 
     @cached_property

@@ -13,10 +13,11 @@ from crownflow.detectors.registry import DETECTORS
 from crownflow.errors import ConfigError, SurveyError
 from crownflow.geometry.grid import Bounds
 from crownflow.learning.model import SHIPPED, StoredModel, has_model, read_card
+from crownflow.plan.corrections import CorrectionsPlan, plan_corrections, plan_previous
 from crownflow.plan.models import Models
 from crownflow.plan.recipe import given_model
 from crownflow.plan.survey_plan import SurveyPlan
-from crownflow.plan.user_files import mapped_file, refuse_own_output, remembered
+from crownflow.plan.user_files import mapped_file, remembered
 from crownflow.postprocess.stems.equations import Equation, Fit, open_grown, read_fit
 from crownflow.survey.crs import crs_name, split_crs
 from crownflow.survey.header_cache import read_headers, stamp
@@ -64,7 +65,6 @@ def plan_register(plan: SurveyPlan) -> RegisterPlan | None:
     path, survey = Path(plan.config.register), plan.survey
     if not path.exists():
         raise SurveyError(f"{path}: no such file. Correct `register`.")
-    refuse_own_output(plan, path, "register.gpkg", "trees.gpkg", "trees.parquet", "change.gpkg", "earlier")
     images = {source.path: source.crs for source in survey.of("imagery")}
     hints = Hints(images, split_crs(plan.config.crs)[0], Bounds.around(survey.footprints))
     read = remembered(plan, "register", path, lambda: _read(plan, path, hints), hints)
@@ -137,7 +137,6 @@ def _from_labels(plan: SurveyPlan, path: Path) -> SpeciesPlan:
 
     if not path.exists():
         raise SurveyError(f"{path}: no such file. Correct `species`.")
-    refuse_own_output(plan, path, "trees.gpkg", "trees.parquet")
     known = read_known_trees(path, plan.survey.frame, plan.config.classifier.column, mapped_file(plan, path).hints)
     if not (sensor := choose_sensor(plan.survey.sources, _band_counts(plan))):
         raise ConfigError(f"{path}: species are learned from spectral/ or imagery/. Add one, or leave `species` out.")
@@ -213,6 +212,14 @@ class Plan(SurveyPlan):
     @cached_property
     def stems(self) -> StemsPlan | None:
         return plan_stems(self, self.register)
+
+    @cached_property
+    def corrections(self) -> CorrectionsPlan | None:
+        return plan_corrections(self)
+
+    @cached_property
+    def previous(self) -> VectorFile | None:
+        return plan_previous(self)
 
     def check_detector(self, name: str) -> list[str]:
         """Refuses a detector that cannot work with this survey, model and labels, and returns warnings."""

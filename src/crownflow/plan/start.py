@@ -11,7 +11,7 @@ from crownflow.plan.choices import check_compared, choose_detector
 from crownflow.plan.earlier import RunPlan
 from crownflow.plan.extras import check_extras, check_pdal
 from crownflow.plan.plan import plan_roof_filter
-from crownflow.plan.user_files import check_reference, find_reference
+from crownflow.plan.user_files import check_reference, find_reference, refuse_own_outputs
 from crownflow.survey.catalogue import open_survey
 
 GENERATED = "This survey is generated, and the weights learned on scenes like it. Its scores say nothing of real ones."
@@ -49,6 +49,7 @@ def make_plan(values: Mapping[str, Any], say: Callable[[str], object] = print) -
     is_demo = not (config.data or config.inputs.given())
     config = _with_demo(config, say) if is_demo else config
     survey = open_survey(config, Path(config.results, "work", "headers.json"))
+    refuse_own_outputs(config, survey.sources)
     plan = RunPlan(config, survey, choose_detector(config, survey), find_reference(config), list(survey.notes))
     if is_demo:
         plan.warnings.append(GENERATED)
@@ -59,6 +60,7 @@ def make_plan(values: Mapping[str, Any], say: Callable[[str], object] = print) -
     plan.warnings.extend(check_extras(plan))
     plan.warnings.extend(plan.register.warnings if plan.register else [])
     plan.warnings.extend(plan.earlier.warnings if plan.earlier else [])
-    _ = plan.stems  # refuses a damaged calibration
+    plan.warnings.extend(plan.corrections.warnings if plan.corrections else [])
+    _ = plan.stems, plan.previous  # refuses a damaged calibration or inventory
     plan_roof_filter(plan)  # refuses a filter that cannot work
     return plan

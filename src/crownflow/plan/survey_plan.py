@@ -14,7 +14,7 @@ from crownflow.config.settings import Config
 from crownflow.detectors.base import RunInfo
 from crownflow.detectors.registry import DETECTORS, LEARNED
 from crownflow.geometry.grid import Bounds
-from crownflow.geometry.tiling import CONTEXT, Tile, batches
+from crownflow.geometry.tiling import CONTEXT, HALO, Tile, batches
 from crownflow.layers.store import Batch
 from crownflow.plan.recipe import given_model
 from crownflow.survey.catalogue import Survey
@@ -79,6 +79,22 @@ class SurveyPlan:
         for tile, source in found.T.tolist():
             near[names[tile]].add(source)
         return {name: [sources[index] for index in sorted(near[name])] for name in self.batches}
+
+    def touching(self, others: "SurveyPlan") -> dict[str, list[str]]:
+        """For each batch, those of `others` whose crowns may reach it."""
+        import shapely
+
+        names = [name for name, tiles in others.batches.items() for _ in tiles]
+        index = shapely.STRtree([shapely.box(*tile.core) for tile in others.tiles])
+        found = {
+            name: index.query([shapely.box(*tile.core.buffer(HALO)) for tile in tiles])[1]
+            for name, tiles in self.batches.items()
+        }
+        return {name: sorted({names[tile] for tile in tiles}) for name, tiles in found.items()}
+
+    @cached_property
+    def neighbours(self) -> dict[str, list[str]]:
+        return self.touching(self)
 
     def near(self, batch: str, *kinds: str) -> list[Source]:
         return [source for source in self._near[batch] if source.kind in kinds]

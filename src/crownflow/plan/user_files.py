@@ -1,6 +1,7 @@
 """The reference, the labels, the species and the zones, read before any job so that a bad file is refused at once."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from hashlib import sha256
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from crownflow.code_version import code_version
+from crownflow.config.loading import PATH_KEYS
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError, SurveyError
 from crownflow.files import read_json, write_json
@@ -16,15 +18,25 @@ from crownflow.plan.survey_plan import TREES_PER_M2, SurveyPlan
 from crownflow.survey.crs import crs_name, split_crs
 from crownflow.survey.discovery import named_in
 from crownflow.survey.header_cache import stamp
-from crownflow.survey.source import Hints, VectorFile, voc_files
+from crownflow.survey.source import Hints, Source, VectorFile, voc_files
 
 BYTES_PER_SCORED_TREE = 800
 
 
-def refuse_own_output(plan: SurveyPlan, path: Path, *outputs: str) -> None:
-    """`outputs` are files or folders in the results."""
-    if any(path.resolve().is_relative_to(Path(plan.config.results, name).resolve()) for name in outputs):
-        raise ConfigError(f"{path}: this run writes that file anew. Copy it out of the results, and name the copy.")
+def refuse_own_outputs(config: Config, sources: Iterable[Source]) -> None:
+    """A run may not read what it writes anew. Only `previous` and `model` are made for that."""
+    written = {
+        **dict.fromkeys(("trees.gpkg", "trees.parquet", "matches.gpkg", "metrics.json", "figures.csv"), True),
+        **dict.fromkeys(("report.html", "rasters", "pseudo_labels", "model", "logs"), True),
+        **dict.fromkeys(("change.gpkg", "earlier"), config.earlier),
+        **dict.fromkeys(("compare", "compare.html", "compare.json"), config.detectors),
+        **{"register.gpkg": config.register, "zones.gpkg": config.zones, "tagged_points": config.tag_points},
+    }
+    places = [os.path.realpath(Path(config.results, name)) + os.sep for name, wanted in written.items() if wanted]
+    named = [getattr(config, key) for key in PATH_KEYS if key not in ("results", "previous")]
+    for path in [*filter(None, named), *(source.path for source in sources)]:
+        if (os.path.realpath(path) + os.sep).startswith(tuple(places)):
+            raise ConfigError(f"{path}: this run writes that anew. Copy it out of the results, and name the copy.")
 
 
 def remembered(plan: SurveyPlan, purpose: str, path: Path, read: Callable[[], Any], *depends_on: object) -> Any:
@@ -52,9 +64,13 @@ class Checked:
 def _read(plan: SurveyPlan, path: Path, hints: Hints) -> Checked:
     import shapely
 
-    from crownflow.survey.vectors.annotations import all_polygons, read_annotations
+    from crownflow.learning.label_files import check_draft
+    from crownflow.survey.vectors.annotations import all_polygons, place_annotations, read_layers
 
-    read = read_annotations(path, plan.survey.frame, hints)
+    layers = read_layers(path, hints)
+    if path == plan.reference:
+        check_draft(path, layers)
+    read = place_annotations(path, layers, plan.survey.frame, hints)
     trees = read.trees.geometry.to_numpy()
     shapes = trees if read.plots is None else read.plots
     touching = shapely.STRtree(shapes).query([shapely.box(*bounds) for bounds in plan.survey.footprints])
@@ -72,7 +88,7 @@ def checked(plan: SurveyPlan, file: Path | str) -> Checked:
     path, survey = Path(file), plan.survey
     images = {source.path: source.crs for source in survey.of("imagery")}
     hints = Hints(images, split_crs(plan.config.crs)[0], Bounds.around(survey.footprints))
-    return Checked(**remembered(plan, "mapped", path, lambda: asdict(_read(plan, path, hints)), hints))
+    return Checked(**remembered(plan, "mapped", path, lambda: asdict(_read(plan, path, hints)), hints, plan.reference))
 
 
 def mapped_file(plan: SurveyPlan, file: Path | str) -> VectorFile:
@@ -96,7 +112,6 @@ def check_reference(plan: SurveyPlan) -> list[str]:
     """Refuses a reference that cannot be scored against, and returns what was assumed about it."""
     if not (path := plan.reference):
         return []
-    refuse_own_output(plan, path, "trees.gpkg", "trees.parquet", "matches.gpkg")
     reference, frame = checked(plan, path), plan.survey.frame
     if not reference.on_survey:
         here, there = (

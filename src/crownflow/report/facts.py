@@ -30,6 +30,8 @@ STAGES = {  # the optional step that a stage belongs to, and its rules
     "Finding trees": ("", ("fetch", "copy_model", "detect", "predict")),
     "Training the roof filter": ("train_filter", ("filter_samples", "train_filter")),
     "Roof filter": ("filter", ("copy_filter", "apply_filter", "rejected")),
+    "Corrections": ("corrections", ("correct", "tally_corrections")),
+    "Keeping ids": ("ids", ("ids",)),
     "Rows and gaps": ("rows", ("rows",)),
     "Species": ("species", ("species_samples", "species_fit", "species_copy", "species_classify", "species_vote")),
     "Checking the register": ("register", ("register",)),
@@ -65,6 +67,8 @@ class Run:
     stems: dict[str, Any] | None = None  # from `stem_facts`
     register: dict[str, Any] | None = None  # the summary of the rule `register`
     change: dict[str, Any] | None = None  # and of `change`
+    corrections: dict[str, Any] | None = None  # and of `tally_corrections`
+    ids: dict[str, int] | None = None  # and of `ids`
     times: dict[str, Usage] = field(default_factory=dict)  # by stage
 
 

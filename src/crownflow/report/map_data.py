@@ -23,6 +23,7 @@ COLUMNS = {
     "rows": ("count", "spacing", "gaps"),
     "gaps": ("row_id",),
     "rejected": ("reason", "tree_probability", "height_m"),
+    "left_out": ("reason",),
     "register": ("status", "canopy_height_m", "top_distance_m"),
     "change": ("status", "height_m", "reason"),
 }
@@ -143,7 +144,7 @@ def _backdrop(backdrop: Backdrop, extent: Bounds) -> dict[str, Any]:
 def _short(value: Any) -> Any:
     if isinstance(value, float):
         return round(value, 2)
-    return value[:MAX_TEXT] if isinstance(value, str) else value
+    return value if value is None or isinstance(value, int) else str(value)[:MAX_TEXT]
 
 
 def _trees(run: Run, census: Census, rows: np.ndarray, extent: Bounds) -> dict[str, Any]:
@@ -151,6 +152,8 @@ def _trees(run: Run, census: Census, rows: np.ndarray, extent: Bounds) -> dict[s
     xy = np.column_stack([census.x[rows], census.y[rows]])
     centimetres = (crowns.moved(-xy).corners * 100).round().clip(-32767, 32767).astype("<i2")
     del attributes["detector"]
+    if not run.corrections:
+        del attributes["origin"]
     return {
         "xy": (xy - extent[:2]).round(2).ravel().tolist(),
         "corners": crowns.counts.tolist(),

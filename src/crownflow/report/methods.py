@@ -54,6 +54,10 @@ def _sentences(run: Run) -> Iterator[str]:
     if "filter" in run.steps:
         screened = "the detections" if run.settings.get("filter") == "on" else "the detections near buildings"
         yield f"A small network screened {screened} for roofs and other non-trees (Xie et al.)."
+    if run.corrections:
+        yield "Corrections were applied: {drawn:,} trees were drawn, and {removed:,} detections removed.".format(
+            **run.corrections
+        )
     if run.rows:
         yield (
             "Trees in line were linked into rows with the alignment energy of Aval et al. (2018), and a place where "
@@ -68,7 +72,7 @@ def _sentences(run: Run) -> Iterator[str]:
     if run.change:
         yield "After aligning the earlier survey, each tree was judged by what the other survey shows at its place."
     if run.scored:
-        yield "Accuracy was measured by pairing the trees one to one with those of the reference."
+        yield "Accuracy was measured by pairing the detected trees one to one with those of the reference."
 
 
 def methods(run: Run) -> tuple[str, list[str]]:

@@ -55,6 +55,8 @@ def _figures(run: Run, census: Census, metrics: dict[str, Any]) -> str:
     figures = {
         "trees": len(census.x),
         "dead_trees": census.dead_trees,
+        "corrected_trees": run.corrections["drawn"] if run.corrections else None,
+        "checked_ha": run.corrections["checked_m2"] / HECTARE if run.corrections else None,
         "area_ha": hectares,
         "trees_per_ha": len(census.x) / hectares if hectares else None,
         "canopy_cover_pct": 100 * run.canopy_m2 / run.area_m2 if hectares and run.canopy_m2 is not None else None,

@@ -54,12 +54,6 @@ def _shapes(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
     return shapely.from_wkb(column.to_pylist())
 
 
-def _outlines(polygons: np.ndarray) -> Outlines:
-    """A ring repeats its first corner, and an outline does not."""
-    counts = shapely.get_num_coordinates(polygons)
-    return Outlines.from_counts(np.delete(shapely.get_coordinates(polygons), np.cumsum(counts) - 1, axis=0), counts - 1)
-
-
 def read_census(path: Path, frame: Frame) -> Census:
     columns, street_trees = [np.empty((6, 0))], None
     with pq.ParquetFile(path) as file:
@@ -84,7 +78,7 @@ def read_details(path: Path, frame: Frame, rows: np.ndarray) -> tuple[Outlines, 
             if len(wanted):
                 indices = pa.Array.from_buffers(pa.int64(), len(wanted), [None, pa.py_buffer(wanted)])
                 table = file.read_row_group(group, columns=[*attributes, "crown"]).take(indices)
-                crowns.append(_outlines(_shapes(table["crown"])).scaled(frame.unit))
+                crowns.append(Outlines.from_polygons(_shapes(table["crown"])).scaled(frame.unit))
                 for name, values in attributes.items():
                     values.extend(table[name].to_pylist())
     return Outlines.join(crowns), attributes

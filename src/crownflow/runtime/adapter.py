@@ -65,7 +65,7 @@ def _force_stale_jobs(dag: Any) -> list[Any]:
         if job.rule.params.get(RESULTS) is None:
             continue
         if dag.workflow.touch:
-            Receipts(job).write()
+            Receipts(job).renew()
         elif not Receipts(job).are_valid():
             dag.forcefiles.update(job.output)
             stale.append(job)

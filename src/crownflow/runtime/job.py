@@ -20,6 +20,7 @@ from crownflow.errors import CrownflowError, Raised, as_lines, collecting
 from crownflow.files import remove
 from crownflow.learning.hardware import DEVICE
 from crownflow.processes import keep_freed_memory, usage_line
+from crownflow.runtime.edited import keep_if_edited
 from crownflow.runtime.receipts import RESULTS, Receipts, WarningRecords
 from crownflow.runtime.terminal import ERROR_MARK, STATUS, marked
 from crownflow.runtime.warm_start import WAITING
@@ -131,11 +132,14 @@ def run_job(main: Callable[..., None]) -> None:
     started = time.monotonic()
     try:
         receipts = Receipts(snakemake)
-        receipts.withdraw()
         params = {name: value for name, value in snakemake.params.items() if name not in (CODE, RESULTS)}
         records = WarningRecords(snakemake.params[RESULTS])
         with collecting() as raised:
             raised |= records.of(snakemake.input)
+            for output in map(Path, snakemake.output):
+                if output.suffix == ".gpkg":  # those that users open are marked `update`, and so are still there
+                    keep_if_edited(Path(snakemake.params[RESULTS]), output)
+            receipts.withdraw()
             job = Job(snakemake.input, snakemake.output, snakemake.threads, receipts, terminal, raised)
             main(job, **typed_arguments(main, params))
         records.write(snakemake.output, raised)

@@ -50,9 +50,22 @@ class Receipts:
         return True
 
     def withdraw(self) -> None:
-        """Before the job's outputs are written anew."""
-        for output in [*self._outputs, *self._others]:
-            self._path(output).unlink(missing_ok=True)
+        """Before the job's outputs are written anew. If it fails, the old ones are still known by their contents."""
+        self._sign("", [*self._outputs, *self._others])
+
+    def renew(self) -> None:
+        """For outputs that are declared up to date as they are. One that was edited still counts as edited."""
+        self._sign(self.digest, self._outputs)
+        if not self.are_valid():
+            self.write()
+
+    def _sign(self, digest: str, outputs: list[str]) -> None:
+        for path in filter(Path.exists, map(self._path, outputs)):
+            about = path.read_text().partition("\n")[2]
+            if about or digest:
+                write_text(path, f"{digest}\n{about}")
+            else:
+                path.unlink()
 
     def also_writes(self, files: Iterable[PathLike]) -> None:
         """Files that its rule does not name, because in other runs another rule writes them."""
@@ -65,6 +78,14 @@ class Receipts:
             is_shown = Path(output).relative_to(self._results).parts[0] != "work"
             about = {"with": [*self._inputs, *written], "contents": _contents(Path(output)) if is_shown else {}}
             write_text(self._path(output), f"{self.digest}\n{json.dumps(about)}")
+
+
+def written_fingerprint(results: Path, output: Path) -> str | None:
+    """Of a file as its job wrote it, if the receipt tells."""
+    with suppress(OSError, ValueError, KeyError):
+        receipt = results / FOLDER / f"{output.relative_to(results)}.txt"
+        return str(json.loads(receipt.read_text().partition("\n")[2])["contents"]["."])
+    return None
 
 
 def _receipts_in(results: Path) -> Iterator[tuple[Path, tuple[Path, dict[str, Any]]]]:
@@ -101,11 +122,13 @@ def remove_stale_outputs(folders: list[Path], finals: Iterable[PathLike], exempt
                 (results / "work" / "old_model").mkdir(exist_ok=True)
                 path.replace(results / "work" / "old_model" / path.name)
             else:
-                path.unlink()
+                remove(path)
         if output.is_file():
             changed.append(output)
             continue
         receipt.unlink()
+        if output.is_dir():
+            remove(output / ".snakemake_timestamp")
         with suppress(OSError):  # a folder goes only if it is empty
             for folder in [output] * output.is_dir() + [*output.parents][: len(output.parts) - len(results.parts) - 1]:
                 folder.rmdir()

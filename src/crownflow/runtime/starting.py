@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 from crownflow.config.loading import load_config
 from crownflow.config.settings import Config
 from crownflow.errors import ConfigError, SurveyError
+from crownflow.files import write_json
 from crownflow.learning.hardware import DEVICE, PLACES, Gpu, Hardware
 from crownflow.plan.duration import expectation
 from crownflow.plan.plan import Plan
 from crownflow.plan.start import make_plan
 from crownflow.runtime import warm_server
 from crownflow.runtime.adapter import Snakemake
+from crownflow.runtime.edited import INVENTORY, keep_copy, unused_edits
 from crownflow.runtime.lock import RunLock
 from crownflow.runtime.summary import closing
 from crownflow.runtime.terminal import failures, say
@@ -99,10 +101,14 @@ def plan_run(
     os.environ[DEVICE] = plan.config.device
     if snakemake.will_run:
         lock.acquire()
+        write_json(lock.results / "work" / "settings.json", plan.config.model_dump(mode="json"))
+        if edits := unused_edits(lock.results):
+            keep_copy(lock.results, lock.results / INVENTORY)  # at once, since Snakemake deletes it if it is stopped
+            say(*(f"Warning: {warning}" for warning in edits))
     if not snakemake.is_included:
         snakemake.accept_targets(SYNONYMS, Path(plan.config.results), Path(folder))
     if snakemake.is_module and snakemake.is_main_process:  # Snakemake ignores a module's onstart and onsuccess
-        say(*(f"Warning: {warning}" for warning in plan.warnings))
+        say(*(f"Note: {note}" for note in plan.survey.remarks), *(f"Warning: {text}" for text in plan.warnings))
         atexit.register(lambda: say(*closing(plan, started), *failures(lock.results / "logs", started)))
     return plan, lock
 

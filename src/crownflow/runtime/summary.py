@@ -40,6 +40,12 @@ def opening(plan: Plan, more: Sequence[str] = (), *, comparing: bool = False) ->
 
 def _inventory_lines(plan: Plan, results: Path) -> list[str]:
     lines = [] if plan.stems else ["Stems:    not estimated, because the survey has no heights"]
+    if plan.corrections:
+        tally = read_json(results / "work" / "corrections" / "summary.json")
+        counts = "{drawn:,} trees drawn, {removed:,} removed, {left_out:,} left out, {idle:,} without effect"
+        lines.append(f"Fixes:    {counts.format(**tally)}; {tally['checked_m2'] / 10_000:,.2f} ha checked")
+    if plan.previous and (ids := read_json(results / "work" / "ids" / "summary.json")):
+        lines.append("Ids:      {kept:,} kept, {new:,} new".format(**ids))
     for name, asked in (("register", plan.config.register), ("change", plan.config.earlier)):
         if asked:
             counts = read_json(results / "work" / name / "summary.json")["counts"]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from crownflow.code_version import code_version
 from crownflow.errors import SurveyError
-from crownflow.files import read_json, write_json
+from crownflow.files import log_stamp, read_json, write_json
 from crownflow.survey.holes import SKIP_HINT, NoPositionError
 from crownflow.survey.rasters.companions import companion_stamp
 from crownflow.survey.source import VECTORS, Header, voc_files
@@ -30,7 +30,8 @@ def stamp(path: Path) -> str:
         status = path.stat()
     except OSError as error:
         raise SurveyError(f"{path}: cannot open it ({error.strerror}). Correct the path or the link.") from error
-    return ":".join([f"{status.st_size}:{status.st_mtime_ns}{companion_stamp(path)}", *map(stamp, _parts(path))])
+    own = f"{status.st_size}:{status.st_mtime_ns}{log_stamp(path)}{companion_stamp(path)}"
+    return ":".join([own, *map(stamp, _parts(path))])
 
 
 def _read_header(path: Path, kind: str, **how: bool) -> Header:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import shapely
 
@@ -73,7 +74,8 @@ def _require(path: Path, remedy: str) -> None:
 
 
 @contextmanager
-def open_inventory(path: Path) -> Iterator[Inventory]:
+def open_inventory(path: Path, *, plain: bool = True) -> Iterator[Inventory]:
+    """With `plain`, the user's own columns are numbers or text."""
     _require(path, "Name the results folder of a finished run.")
     try:
         with path.open("rb") as opened:
@@ -83,16 +85,34 @@ def open_inventory(path: Path) -> Iterator[Inventory]:
                 raise SurveyError(f"{path}: it is no inventory in format 1. Run the workflow again with this version.")
             crs = str(split_crs(json.dumps(json.loads(metadata[b"geo"])["columns"]["geometry"]["crs"]))[0])
 
-            def batches() -> Iterable[pa.RecordBatch]:
-                return file.iter_batches(BATCH_ROWS, use_threads=False)
+            fields = [f if f.name in GEOMETRIES else _plain_field(f) for f in file.schema_arrow]
+            schema = pa.schema(fields) if plain else file.schema_arrow
 
-            yield Inventory("trees", file.schema_arrow, file.metadata.num_rows, crs, batches)
+            def batches() -> Iterable[pa.RecordBatch]:
+                return (_cast(batch, schema) for batch in file.iter_batches(BATCH_ROWS, use_threads=False))
+
+            yield Inventory("trees", schema, file.metadata.num_rows, crs, batches)
     except pa.ArrowException as error:
         raise SurveyError(f"{path}: it is damaged ({error}). Delete it, and run the workflow again.") from error
 
 
-def _is_plain(kind: pa.DataType) -> bool:
-    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
+def _plain_field(field: pa.Field) -> pa.Field:
+    is_plain = pa.types.is_integer(field.type) or pa.types.is_floating(field.type) or pa.types.is_boolean(field.type)
+    return pa.field(field.name, field.type if is_plain else pa.string())
+
+
+def _cast(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
+    """A file in a cell, such as a photo, is given by its size."""
+    columns = []
+    for values, field in zip(batch.columns, schema):
+        is_file = pa.types.is_binary(values.type) and field.type == pa.string()
+        sizes = (
+            (None if size is None else f"{size} bytes" for size in pc.binary_length(values).to_pylist())
+            if is_file
+            else ()
+        )
+        columns.append(pa.array(sizes, pa.string()) if is_file else values.cast(field.type))
+    return pa.record_batch(columns, schema=schema)
 
 
 def _plain_schema(schema: pa.Schema, geometry: str) -> pa.Schema:
@@ -103,7 +123,7 @@ def _plain_schema(schema: pa.Schema, geometry: str) -> pa.Schema:
         if name.lower() in (*POSITIONS, *GEOMETRIES):
             while name.lower() in taken:
                 name += "_input"
-        own = pa.field(name, field.type if _is_plain(field.type) else pa.string())
+        own = _plain_field(field.with_name(name))
         fields.append(pa.field("geometry", pa.binary()) if field.name == geometry else own)
     return pa.schema(fields)
 
@@ -120,8 +140,7 @@ def open_points(path: Path) -> Iterator[Inventory]:
 
     def batches() -> Iterator[pa.RecordBatch]:
         with pyogrio.open_arrow(gdal_name(path), path.stem, batch_size=BATCH_ROWS, use_pyarrow=True) as (_, reader):
-            for batch in reader:
-                yield pa.record_batch([old.cast(new.type) for old, new in zip(batch.columns, schema)], schema=schema)
+            yield from (_cast(batch, schema) for batch in reader)
 
     try:
         info = pyogrio.read_info(gdal_name(path), path.stem)

@@ -7,7 +7,7 @@ import numpy as np
 
 from crownflow.files import PathLike, read_arrays
 from crownflow.inventory.nearby import holds, outlines_in_cells
-from crownflow.inventory.table import DEAD, Trees, joined
+from crownflow.inventory.table import DEAD, GIVEN_DBH, GIVEN_SPECIES, Trees, joined
 from crownflow.kernels import kernel
 from crownflow.layers.point_grids import PointGrids, read_point_grids
 from crownflow.layers.store import Layers
@@ -53,8 +53,8 @@ def measure(trees: Trees, tiles: Iterable[Layers], point_grids: Sequence[PathLik
 
 
 def known_species(trees: Trees, files: Sequence[PathLike]) -> np.ndarray:
-    """From the first of the files of columns that names one; "" otherwise."""
-    species = np.full(len(trees), "")
+    """As the corrections give it, or else the first of the files of columns that names one; "" otherwise."""
+    species = trees.column(GIVEN_SPECIES, "U1")
     for columns in map(read_arrays, files):
         named = joined(trees, {name: columns[name] for name in ("tree_id", "species")}).extra["species"]
         species = np.where(species == "", named, species)
@@ -76,6 +76,9 @@ def estimate(
         rows = used == name
         dbh[rows], shared[rows] = equation.diameter(predictors[rows], species[rows]), equation.shared_error
         low[rows], high[rows] = (dbh[rows] * times for times in equation.interval)
+    measured = known & ((given := trees.column(GIVEN_DBH, float)) > 0)
+    dbh[measured] = low[measured] = high[measured] = given[measured]
+    shared[measured], used = 0, np.where(measured, "measured", used)
     spread = np.log(high / low) / (2 * Z_80)
     biomass = biomass_kg(dbh, trees.height, spread, settings.wood_density)
     biomass[known & (trees.dead_probability > DEAD)] = 0  # it is living biomass

@@ -11,7 +11,7 @@ for (const count of data.trees.corners) firstCorners.push(firstCorners.at(-1) + 
 const DETAIL_ZOOM = -0.5; // below about 0.7 screen pixels a metre, crowns are specks
 const UNKNOWN_COLOUR = "#cfd6d2";
 const CLASS_COLOURS = ["#ffe14d", "#4cc9f0", "#ff4f9a", "#b8f25a", "#ff9a3d", "#b79cff", "#4dffd2", "#ff6b5e"];
-const CLASS_COLUMNS = ["species", "street", "in_register", "stem_equation"];
+const CLASS_COLUMNS = ["species", "street", "in_register", "stem_equation", "origin"];
 const OUTCOMES = { hit: ["Hit", "#4cc9f0"], miss: ["Miss", "#ffb02e"], false: ["False", "#ff4f9a"] };
 const LABELS = {
   height_m: "Height (m)",
@@ -46,6 +46,7 @@ const DARK = "#10201a";
 const FEATURES = {
   rows: { title: "Row of trees", colour: "#c4a8ff", mark: "line", style: { color: "#c4a8ff", weight: 2 } },
   gaps: { title: "Gap in a row", colour: "#fff", mark: "ring", style: { color: DARK, weight: 2.5, radius: 6 } },
+  left_out: { title: "Drawn, but left out", colour: "#ff9a3d", mark: "", style: { color: "#fff", weight: 1, radius: 5 } },
   rejected: { title: "Rejected detection", colour: "#ff3b30", mark: "", style: { color: "#fff", weight: 1, radius: 4 } },
   register: {
     title: "Register",

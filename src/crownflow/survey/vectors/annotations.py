@@ -55,6 +55,7 @@ class FileLayers:
     plots: gpd.GeoDataFrame | None
     notes: list[str]
     images: dict[str, str] = field(default_factory=dict)
+    is_checked: bool = False  # a file of corrections, or one that began as our draft
 
 
 @dataclass(frozen=True)
@@ -67,15 +68,23 @@ class Annotations:
     plot_names: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
     hints: Hints = NO_HINTS  # those that were needed
+    is_checked: bool = False
+
+    def names_plots(self) -> bool:
+        """Whether both layers fill the column `plot`."""
+        return (
+            self.plot_names is not None
+            and "plot" in self.trees
+            and bool(self.trees["plot"].isin(self.plot_names).all())
+        )
 
     def plot_members(self) -> list[np.ndarray]:
         """The rows of each plot's trees: by the `plot` column if both layers fill it, else by the trees' centres."""
         if self.plots is None:
             return [np.arange(len(self.trees))]
-        if self.plot_names is not None and "plot" in self.trees:
+        if self.names_plots():
             plot = pd.Index(self.plot_names).get_indexer(self.trees["plot"])
-            if (plot >= 0).all():
-                return rows_by_group(plot, np.arange(len(plot)), len(self.plots))
+            return rows_by_group(plot, np.arange(len(plot)), len(self.plots))
         plot, row = shapely.STRtree(centres(self.trees.geometry.to_numpy())).query(self.plots, "intersects")
         return rows_by_group(plot, row, len(self.plots))
 
@@ -190,12 +199,24 @@ def _read_list(path: Path, hints: Hints) -> FileLayers:
 
 def _read_vectors(path: PathLike) -> FileLayers:
     notes: list[str] = []
-    trees = read_layer(path, pick_layer(path, "trees", "crowns"), notes)
-    layer = next((name for name in layer_names(path) if name.lower() == "plots"), None)
-    plots = read_table(path, layer, notes=notes) if layer else None
+    names = {name.lower(): name for name in layer_names(path)}
+    plots = read_table(path, names["plots"], notes=notes) if "plots" in names else None
     if plots is not None and not all_polygons(plots.geometry.to_numpy()):
         raise SurveyError(f"{path}: the layer `plots` holds points or lines. Draw each plot as a polygon.")
-    return FileLayers(trees, plots if plots is not None and len(plots) else None, notes)
+    plots = plots if plots is not None and len(plots) else None
+    if not ("not_trees" in names or Path(path).name.lower() == "corrections.gpkg"):
+        return FileLayers(
+            read_layer(path, pick_layer(path, "trees", "crowns"), notes), plots, notes, {}, "doubtful" in names
+        )
+    if plots is None:
+        raise SurveyError(
+            f"{path}: these corrections have no checked plots, so they do not tell where every tree is drawn. Outline "
+            "that ground in a layer `plots`."
+        )
+    trees = read_layer(path, names["trees"], notes) if "trees" in names else plots.iloc[:0]
+    ground = plots.to_crs(trees.crs) if crs_of(trees) and crs_of(plots) else plots
+    touching = np.unique(ground.sindex.query(trees.geometry, "intersects")[0])  # the others are single fixes
+    return FileLayers(trees.iloc[touching].reset_index(drop=True), plots, notes, {}, is_checked=True)
 
 
 def read_layers(path: PathLike, hints: Hints = NO_HINTS, *, allow_empty: bool = False) -> FileLayers:
@@ -216,7 +237,7 @@ def place_annotations(path: PathLike, read: FileLayers, frame: Frame | None, hin
     frame = frame or choose_frame([(crs_of(layers[0]) or crs, Bounds(*layers[0].total_bounds))], [])
     assumption = [] if stated else [f"{Path(path).name} states no CRS, so it is taken to be in {crs_name(crs)}."]
     assumption += datum_warnings(layers[0], crs, frame, path)
-    about = (*read.notes, *assumption), Hints(read.images, None if stated else crs)
+    about = (*read.notes, *assumption), Hints(read.images, None if stated else crs), read.is_checked
     trees, plots = place(read.trees, frame, path, crs), read.plots
     if plots is None:
         return Annotations(trees, None, frame, None, *about)

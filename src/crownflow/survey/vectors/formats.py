@@ -19,7 +19,7 @@ import pandas as pd
 import pyogrio
 
 from crownflow.errors import SurveyError
-from crownflow.files import PathLike, decode
+from crownflow.files import PathLike, decode, log_stamp
 from crownflow.survey.limits import DESCRIPTION, HEAD_BYTES, NO_NETWORK, check_archive
 from crownflow.survey.source import PARQUET_SUFFIXES, VECTOR_SUFFIXES, visible
 
@@ -118,11 +118,11 @@ def offline() -> Iterator[None]:
 def gdal_name(path: PathLike) -> str:
     """The name under which GDAL reads this very file and no other, and writes nothing beside it."""
     path = Path(path).absolute()
-    return _checked_name(path, path.stat().st_mtime_ns, path.stat().st_size)
+    return _checked_name(path, path.stat().st_mtime_ns, path.stat().st_size, log_stamp(path))
 
 
 @lru_cache(maxsize=256)
-def _checked_name(path: Path, *_version: int) -> str:
+def _checked_name(path: Path, *_version: object) -> str:
     suffix = path.suffix.lower()
     if suffix == ".zip":
         return _name_in_archive(path)

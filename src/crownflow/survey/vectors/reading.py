@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
 import numpy as np
@@ -31,11 +31,15 @@ from crownflow.survey.vectors.formats import (
     read_parquet_layer,
 )
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 _UNPACKING_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, sqlite3.Error)
 
 
 @contextmanager
-def _damaged(path: PathLike) -> Iterator[None]:
+def damaged(path: PathLike) -> Iterator[None]:
+    """For reading a file: whatever goes wrong becomes one SurveyError."""
     if not Path(path).exists():
         raise SurveyError(f"{path}: no such file. Correct the path.")
     try:
@@ -51,15 +55,15 @@ def _damaged(path: PathLike) -> Iterator[None]:
 
 def layer_names(path: PathLike) -> list[str]:
     """The layers that have geometry."""
-    with _damaged(path):
+    with damaged(path):
         if is_parquet(path):
             return list(parquet_layers(path))
         return [name for name, geometry in pyogrio.list_layers(gdal_name(path)) if geometry]
 
 
 def pick_layer(path: PathLike, *wanted: str) -> str:
-    """The first layer with one of the wanted names, or else the only one that is not `plots`."""
-    names = [name for name in layer_names(path) if name.lower() != "plots" or "plots" in wanted]
+    """The first layer with one of the wanted names, or else the only one that is neither `plots` nor `not_trees`."""
+    names = [name for name in layer_names(path) if name.lower() not in {"plots", "not_trees"} - {*wanted}]
     by_name = {name.lower(): name for name in names}
     if match := next((by_name[name] for name in wanted if name in by_name), None):
         return match
@@ -78,6 +82,7 @@ def read_table(
     notes: list[str] | None = None,
     *,
     keep_empty: bool = False,
+    tell_repairs: bool = False,
     **selection: Any,
 ) -> gpd.GeoDataFrame:
     """A layer in its own CRS, with valid, flat geometry and without empty rows unless `keep_empty`.
@@ -86,7 +91,7 @@ def read_table(
     `selection` is pyogrio's `columns` or `fids`, and not for Parquet.
     """
     notes = [] if notes is None else notes
-    with _damaged(path):
+    with damaged(path):
         if is_parquet(path):
             table = read_parquet_layer(path, layer)
             table = table[shapely.intersects(table.envelope.to_numpy(), mask)] if mask else table
@@ -94,7 +99,20 @@ def read_table(
             options = {"mask": mask, "force_2d": True, "on_invalid": "fix"} | selection
             table = pyogrio.read_dataframe(gdal_name(path), layer=layer, **options)
             notes += [f"{Path(path).name}: {LEGACY_NOTE}"] if mend_code_page(table, path) else []
+    if tell_repairs and (invalid := np.count_nonzero(~table.is_valid & ~table.geometry.isna())):
+        notes.append(f"{Path(path).name}: {invalid:,} shapes in `{layer}` are invalid, and were read as repaired.")
     return tidy(table, path, notes, keep_empty=keep_empty)
+
+
+def read_values(path: PathLike, layer: str, columns: list[str] | None = None) -> "pa.Table":
+    """A layer's columns in their own types, which pandas would change where a cell is empty."""
+    import pyarrow as pa
+
+    with damaged(path):
+        about, table = pyogrio.read_arrow(
+            gdal_name(path), layer, columns=columns, read_geometry=False, return_fids=True
+        )
+    return pa.table(dict(zip(table.schema.names, table.columns))).drop_columns(about["fid_column"])
 
 
 def tidy(table: gpd.GeoDataFrame, path: PathLike, notes: list[str], *, keep_empty: bool = False) -> gpd.GeoDataFrame:
@@ -124,7 +142,7 @@ def _is_osm(path: PathLike) -> bool:
 @lru_cache(maxsize=2)
 def _osm_roads(path: str, version: str) -> gpd.GeoDataFrame:
     """An extract has no index, so a job reads its roads once for each version of the file."""
-    with _damaged(path):
+    with damaged(path):
         return pyogrio.read_dataframe(gdal_name(path), layer="lines", columns=["highway"], where="highway IS NOT NULL")
 
 
@@ -139,7 +157,7 @@ def read_vector_header(path: Path, kind: str) -> Header:
         table = read_table(path, layer)
         info = {"features": len(table), "total_bounds": table.total_bounds, "crs": table.crs and table.crs.to_wkt()}
     else:
-        with _damaged(path):
+        with damaged(path):
             info = pyogrio.read_info(gdal_name(path), layer, force_feature_count=True, force_total_bounds=True)
     if not info["features"] or info["total_bounds"] is None or not np.isfinite(info["total_bounds"]).all():
         return Header(None)
