@@ -66,7 +66,7 @@ def test_an_edit_in_the_wal_file_neither_corrupts_the_next_inventory_nor_is_lost
     with open_in_a_gis(results / "trees.gpkg") as gis:
         gis.execute("DELETE FROM trees WHERE tree_id = ?", [int(before.tree_id[0])])
         assert "keep-edits" in crownflow("export", results, results.parent / "trees.csv").stderr
-        done = crownflow("run", survey, "--results", results, *FLAGS, "--config", "maxima.min_height=3")
+        done = crownflow("run", survey, "--results", results, *FLAGS, "--config", "maxima.min_height=8")
         written = gpd.read_parquet(results / "trees.parquet")
         assert sorted(written.tree_id) == read_trees(results).tree_id.tolist()
     (copy,) = (results / "edited").iterdir()
@@ -178,7 +178,8 @@ def test_all_outputs_show_the_corrected_trees_under_their_old_ids_but_scores_do_
     assert {*pyogrio.read_dataframe(out / "change.gpkg", layer="change").tree_id.dropna()} == {*trees.tree_id}
     tagged = {*np.concatenate([laspy.read(path).tree_id for path in (out / "tagged_points").glob("*.laz")])}
     assert fixed <= tagged <= {0, *trees.tree_id}
-    assert read_metrics(out)["f1"] == json.loads(crownflow("evaluate", draft / "trees.gpkg", fixes).stdout)["f1"] < 1
+    uncorrected = json.loads(crownflow("evaluate", draft / "trees.gpkg", fixes, "--full").stdout)
+    assert read_metrics(out)["errors"] == uncorrected["errors"] and uncorrected["errors"]["position_m"]["mae"] > 0.1
     assert "TOO HIGH" in crownflow("evaluate", out / "trees.gpkg", fixes).stderr
     page = (out / "report.html").read_text()
     assert "Corrections that change nothing</dt><dd>1<" in page and "Ground checked" in page

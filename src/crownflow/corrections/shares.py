@@ -13,9 +13,11 @@ import pandas as pd
 import pyarrow as pa
 import shapely
 
+from crownflow.corrections.crowns import giving_way
 from crownflow.corrections.reading import Corrections
 from crownflow.errors import warn
 from crownflow.files import PathLike, atomic
+from crownflow.geometry.grid import Bounds
 from crownflow.geometry.tiling import HALO, Tile
 from crownflow.inventory.columns import wkb_points
 from crownflow.inventory.geopackage import free_names, write_layer
@@ -23,6 +25,7 @@ from crownflow.inventory.table import id_at
 from crownflow.inventory.user_columns import KEY, read_arrow
 from crownflow.survey.frame import Frame
 
+RIM = 1.0  # metres
 REASONS = {True: "nothing stands here", False: "outside the survey"}  # by whether a tile holds the tree
 
 
@@ -48,10 +51,21 @@ def read_share(path: PathLike) -> pd.DataFrame:
     return rows.assign(shape=shapely.from_wkb(rows["shape"].to_numpy()))
 
 
-def share_out(corrections: Corrections, batches: Mapping[str, Sequence[Tile]], folder: Path) -> dict[str, Any]:
+def _to_the_rim(plots: np.ndarray, footprints: Sequence[Bounds]) -> np.ndarray:
+    """A treetop in a cell at the survey's edge may lie just beyond it, and so beyond a plot that ends there."""
+    rims = giving_way(shapely.buffer(plots, RIM, join_style="mitre"), shapely.box(*zip(*footprints)))
+    return shapely.union(plots, rims)
+
+
+def share_out(
+    corrections: Corrections, batches: Mapping[str, Sequence[Tile]], footprints: Sequence[Bounds], folder: Path
+) -> dict[str, Any]:
     """The fields of a CorrectionsPlan, but for its warnings."""
     rows, tiles = corrections.rows, [(name, tile) for name, tiles in batches.items() for tile in tiles]
     shapes, cores = rows["shape"].to_numpy(), shapely.box(*zip(*(tile.core for _, tile in tiles)))
+    is_plot, shapes = (rows["layer"] == "plots").to_numpy(), shapes.copy()
+    plots, shapes[is_plot] = shapely.union_all(shapes[is_plot]), _to_the_rim(shapes[is_plot], footprints)
+    rows = rows.assign(shape=shapes)
     tile, row = shapely.STRtree(shapes).query(shapely.buffer(cores, HALO, join_style="mitre"), "intersects")
     shares = {
         str(name): _stored(_as_arrow(rows.iloc[np.unique(near)].sort_values(["layer", "key"])), folder)
@@ -62,7 +76,6 @@ def share_out(corrections: Corrections, batches: Mapping[str, Sequence[Tile]], f
     tile, row = shapely.STRtree(shapely.points(x, y)).query(cores)
     edges = shapely.bounds(cores)[tile]
     inside[row[(x[row] < edges[:, 2]) & (y[row] < edges[:, 3])]] = True
-    plots = shapely.union_all(shapes[rows["layer"] == "plots"])
     columns = corrections.columns
     by_position = {KEY: id_at(x, y)} | dict(zip(columns.schema.names, columns.columns))
     return {

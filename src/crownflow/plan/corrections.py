@@ -35,7 +35,8 @@ def _share_out(plan: SurveyPlan, path: Path) -> dict[str, Any]:
     from crownflow.learning.label_files import draft_warnings
 
     corrections = read_corrections(path, plan.survey.frame, zone_hints(plan))
-    shared = share_out(corrections, plan.batches, Path(plan.config.results, "work", "corrections", "given"))
+    folder = Path(plan.config.results, "work", "corrections", "given")
+    shared = share_out(corrections, plan.batches, plan.survey.footprints, folder)
     if len(corrections.rows) and not shared["shares"]:
         raise SurveyError(
             f"{path}: none of these corrections lies in the survey, which is in {crs_name(plan.survey.frame.crs)}. "

@@ -157,7 +157,7 @@ def _recoloured(piece: Piece, rng: np.random.Generator, variety: float) -> Piece
 
 
 def _spoiled(piece: Piece, other: Piece, rng: np.random.Generator) -> Piece:
-    """Half of the time, the photo or the heights are as bad as they are in some surveys. `other` is another place."""
+    """Mostly, the photo or the heights are as bad as they are in some surveys. `other` is another place."""
     colours, heights, fault = piece.colours, piece.heights, rng.random()
     if fault < 0.17:
         colours = _coarsened(colours, rng.uniform(2, 9))
@@ -170,6 +170,9 @@ def _spoiled(piece: Piece, other: Piece, rng: np.random.Generator) -> Piece:
         colours = _resized(other.colours, colours.shape[1:])
     elif fault < 0.5:  # from image matching, which rounds crowns and misses small ones
         heights = _coarsened(heights[None], rng.uniform(2, 7))[0]
+    elif fault < 0.65:  # and flattens an orchard to a metre or two
+        heights = _coarsened(heights[None], rng.uniform(1.5, 5))[0]
+        heights = heights * rng.uniform(1, 5) / heights.nan_to_num().max().clamp(min=5)
     return piece._replace(colours=colours, heights=heights)
 
 

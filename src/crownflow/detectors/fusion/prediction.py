@@ -1,6 +1,6 @@
 """The trees of a tile: a first look at everything, and a second at another scale where crowns are small or wide."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from crownflow.detectors.fusion.encoder import Encoder
 from crownflow.detectors.fusion.maps import NOTHING, Photo
 from crownflow.detectors.fusion.networks import BOX_MAPS, CANOPY, DEAD, SCORE, SIDES, Networks, PhotoNetwork, fold_norms
 from crownflow.detectors.fusion.outlines import boxes_at_peaks, canopy_mask, outlined, without_overlaps
-from crownflow.detectors.fusion.settings import PIXEL, STRIDE, Architecture, Fusion
+from crownflow.detectors.fusion.settings import CELL, PIXEL, STRIDE, Architecture, Fusion
 from crownflow.detectors.tiles import with_heights
 from crownflow.errors import warn
 from crownflow.geometry.boxes import areas as box_areas
@@ -28,7 +28,9 @@ from crownflow.learning.networks.device import pick_device, share_among_threads
 from crownflow.learning.samples import HEIGHT, heights_on, map_boxes
 
 SMALL, WIDE = 2.6, 6.5  # metres across an area's median crown at a zoom of 1, beyond which it gets a second look
+EVENLY_SMALL = 4.6  # metres across the crowns that make up the canopy, below which a photo gets a closer look too
 CLOSER, FARTHER = 1.4, 0.7
+UNSURE, CLOSEST_LOOK, SURER = 0.43, 2.0, 0.03  # below this mean score, a photo is tried so close, and must gain so much
 MIN_STAND = 4  # trees, from which their median counts
 OVERLAP = 2.0  # metres by which the two looks overlap, so that no tree is lost between them
 CLOSEST = 0.42  # metres; a look is never zoomed further than this over the photo's pixel
@@ -85,6 +87,11 @@ def _decoded(found: np.ndarray, dead: np.ndarray | None, cells: Grid, threshold:
     boxes = map_boxes(boxes, cells)
     chance = np.full(len(boxes), np.nan) if dead is None else expit(dead[cells.row_col(*centres(boxes).T)])
     return Found(boxes, score, chance).where(without_overlaps(boxes, score))
+
+
+def _typical_side(sides: np.ndarray, scores: np.ndarray) -> float:
+    """Of the crowns that surely make up most of the canopy."""
+    return float(np.average(sides, weights=(sides * scores) ** 2))
 
 
 @dataclass
@@ -203,14 +210,52 @@ class _Tile:
         sides, zooms = np.sqrt(box_areas(found.boxes)) * first * PIXEL / self.model.pixel, []
         for area, members in zip(self.areas.blocks(1), self.around_areas(found)):
             side = np.median(sides[members]) if len(members) >= MIN_STAND else SMALL
+            is_even = len(members) >= MIN_STAND and _typical_side(sides[members], found.score[members]) < EVENLY_SMALL
+            is_small = side < SMALL or (is_even and self.photo_pixel(area.bounds) <= FINE)
             is_sharp = "nhm" in self.layers or first * CLOSER * self.photo_pixel(area.bounds) <= CLOSEST
-            zooms.append(first * (CLOSER if side < SMALL and is_sharp else FARTHER if side > WIDE else 1))
-        return np.reshape(zooms, self.areas.shape)
+            zooms.append(first * (CLOSER if is_small and is_sharp else FARTHER if side > WIDE else 1))
+        only_a_fine_photo = self.for_areas(lambda bounds: "nhm" not in self.layers and self.photo_pixel(bounds) <= FINE)
+        is_unsure = only_a_fine_photo & (self.sureness(found) < UNSURE)
+        return np.where(is_unsure, first * CLOSEST_LOOK, np.reshape(zooms, self.areas.shape))
 
-    def in_areas(self, found: Found, chosen: np.ndarray) -> Found:
+    def sureness(self, found: Found) -> np.ndarray:
+        """For each area, the mean score of its trees, or NaN if they are few."""
+        means = [
+            found.score[rows].mean() if len(rows) >= 3 * MIN_STAND else np.nan for rows in self.around_areas(found)
+        ]
+        return np.reshape(means, self.areas.shape)
+
+    def ignores_photo(self) -> np.ndarray:
+        """The areas whose photo is missing, too coarse or of other trees, in a tile that has heights too."""
+        if not self.checked or "nhm" not in self.layers:
+            return np.zeros(self.areas.shape, bool)
+        return self.checked.disagrees | self.for_areas(lambda bounds: self.photo_pixel(bounds) >= TOO_COARSE)
+
+    def boxes(self) -> tuple[Found, Photo | None]:
+        """From the look that suits each area. Where the photo is of no use, they are those of the heights alone."""
+        first = self.settings.zoom
+        found, photo = self.look(first, self.bounds.overlaps)
+        zooms = self.zooms(found, first) if self.settings.views > 1 else np.full(self.areas.shape, first)
+        zooms[ignored := self.ignores_photo()], parts = first, []
+        for zoom in np.unique(zooms[zooms != first]).tolist():
+            again = self.look(zoom, self.touches(zooms == zoom))[0]
+            if zoom == first * CLOSEST_LOOK:
+                zooms[(zooms == zoom) & ~(self.sureness(again) > self.sureness(found) + SURER)] = first
+            parts.append(again.where(self.near(again, zooms == zoom)))
+        is_needed = self.near(found, (zooms == first) & ~ignored)
+        if ignored.any():
+            alone = _Tile(replace(self.layers, sources=[]), self.settings, replace(self.model, pixel=CELL / STRIDE))
+            by_height = alone.boxes()[0]
+            parts.append(by_height.where(self.near(by_height, ignored)))
+            is_needed |= self.near(found, ignored) & np.isnan(self.layers.at("nhm", *centres(found.boxes).T))
+        found = Found(*map(np.concatenate, zip(found.where(is_needed), *parts)))
+        return found.where(without_overlaps(found.boxes, found.score)), photo
+
+    def near(self, found: Found, chosen: np.ndarray) -> np.ndarray:
+        """Whether each tree is in one of the chosen areas, or just beside it."""
         x, y = centres(found.boxes).T
         near = [chosen[self.areas.row_col(x + dx, y + dy)] for dx in (-OVERLAP, OVERLAP) for dy in (-OVERLAP, OVERLAP)]
-        return found.where(np.any(near, axis=0))
+        return np.any(near, axis=0)
 
     def touches(self, chosen: np.ndarray) -> maps.Wanted:
         def wanted(bounds: Bounds) -> bool:
@@ -218,6 +263,15 @@ class _Tile:
             return bool(near and chosen[self.areas.slices(near)].any())
 
         return wanted
+
+    def without_shrubs(self, found: Found) -> Found:
+        """Without heights to tell shrubs from trees, a crown that is small among others needs a higher score."""
+        sides, typical = np.sqrt(box_areas(found.boxes)), np.zeros(self.areas.shape)
+        for index, members in enumerate(self.around_areas(found)):
+            typical.flat[index] = _typical_side(sides[members], found.score[members]) if len(members) else 0
+        x, y = centres(found.boxes).T
+        needed = self.threshold * np.sqrt(typical[self.areas.row_col(x, y)] / sides)
+        return found.where((found.score >= needed) | ~np.isnan(self.layers.at("nhm", x, y)))
 
     def without_seasonal_deaths(self, found: Found) -> Found:
         is_unclear = np.zeros(self.areas.shape, bool)
@@ -268,16 +322,11 @@ def _warn_if_untuned(model: Model[Networks], settings: Fusion) -> None:
 def detect(layers: Layers, settings: Fusion, model: Model[Networks]) -> Trees:
     """It also leaves the mask `canopy` in the layers."""
     _prepare(model.estimator, settings)
-    tile, first = _Tile(layers, settings, model), settings.zoom
+    tile = _Tile(layers, settings, model)
     layers.arrays["canopy"] = canopy_mask(layers).mask
     if tile.images:
         _warn_if_untuned(model, settings)
-    found, photo = tile.look(first, tile.bounds.overlaps)
-    zooms = tile.zooms(found, first) if settings.views > 1 else np.full(tile.areas.shape, first)
-    parts = [tile.in_areas(found, zooms == first)]
-    for zoom in np.unique(zooms[zooms != first]).tolist():
-        parts.append(tile.in_areas(tile.look(zoom, tile.touches(zooms == zoom))[0], zooms == zoom))
-    found = Found(*map(np.concatenate, zip(*parts)))
-    found = tile.without_seasonal_deaths(found.where(without_overlaps(found.boxes, found.score)))
-    trees = tile.outlines(found, photo, round(STRIDE * model.pixel / first, 4))
+    found, photo = tile.boxes()
+    found = tile.without_seasonal_deaths(tile.without_shrubs(found))
+    trees = tile.outlines(found, photo, round(STRIDE * model.pixel / settings.zoom, 4))
     return with_heights(trees, layers, model.shift, settings.min_height)

@@ -23,7 +23,7 @@ from crownflow.learning.samples import CHANNELS, HEIGHT, Sample, Split, count_su
 from crownflow.learning.stages import PSEUDO, Stage, Trainer, TrainingSet
 
 Loss = Callable[[nn.Module, Batch], torch.Tensor]
-THRESHOLD = 0.3
+THRESHOLD = 0.25
 PASSES, MIN_STEPS, MAX_STEPS = 40, 160, 600  # over the labelled ground, within these limits
 CELLS, CROPS = 64, {"head": 3, "compact": 6, "height": 12}  # of a crop's side, and crops in a batch
 RATES = {"head": 1e-3, "compact": 3e-3, "height": 3e-3}  # all but the first are Muon's
