@@ -21,6 +21,7 @@ from crownflow.layers.roofs import near
 from crownflow.layers.store import UNKNOWN, Batch, Layers, write_layers
 
 _RINGS = np.linspace(0, 0.75, 6)  # shares of the outline; its rim may belong to a taller neighbour
+LOW_SHARE = 0.15  # of a tree's height
 CROWN_REACH = 1.5  # metres around a crown, within which canopy may still be that tree's
 MAX_TREELESS, MIN_TREELESS_AREA = 0.4, 200.0  # a share of the canopy, and m²
 
@@ -34,16 +35,29 @@ def detect_in_tiles(batch: Batch, folders: list[PathLike], detect: Callable[[Lay
     return Trees.join(parts)
 
 
+def _inner_places(trees: Trees, shift: Shift) -> np.ndarray:
+    """(2, corner, ring) x and y, on the way from each tree's point to each corner of its outline."""
+    centres = trees.outline.per_corner(np.column_stack([trees.x, trees.y]) - shift)
+    return (centres[:, None] + trees.outline.corners[:, None] * _RINGS[:, None]).transpose(2, 0, 1)
+
+
+def filled_share(trees: Trees, layers: Layers, shift: Shift) -> np.ndarray:
+    """Of each crown, the share that the heights do not show as far below its top. It is small around a pole."""
+    if "nhm" not in layers or not len(trees):
+        return np.ones(len(trees))
+    is_low = (
+        layers.at("nhm", *_inner_places(trees, shift)) < LOW_SHARE * trees.outline.per_corner(trees.height)[:, None]
+    )
+    return 1 - trees.outline.mean(np.average(is_low, axis=1, weights=_RINGS))
+
+
 def crown_heights(
     trees: Trees, layers: Layers, shift: Shift = (0.0, 0.0), *, roofs: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The highest place within each crown, where buildings count only with `roofs`; and whether it lies on one."""
     if "nhm" not in layers or not len(trees):
         return np.full(len(trees), np.nan), np.zeros(len(trees), bool)
-    centres = np.column_stack([trees.x, trees.y]) - shift
-    outline = trees.outline
-    places = outline.per_corner(centres)[:, None] + outline.corners[:, None] * _RINGS[:, None]  # (corner, ring, 2)
-    x, y = places.transpose(2, 0, 1)
+    outline, (x, y) = trees.outline, _inner_places(trees, shift)
     built = layers.at("buildings", x, y) == 1
     heights = np.fmax.reduce(layers.at("nhm", x, y) * (roofs | ~built), axis=1)
     return outline.reduce(np.fmax, heights).astype(np.float64), outline.mean(built.sum(axis=1)) >= len(_RINGS) / 2

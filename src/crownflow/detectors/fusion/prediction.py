@@ -16,7 +16,7 @@ from crownflow.detectors.fusion.maps import NOTHING, Photo
 from crownflow.detectors.fusion.networks import BOX_MAPS, CANOPY, DEAD, SCORE, SIDES, Networks, PhotoNetwork, fold_norms
 from crownflow.detectors.fusion.outlines import boxes_at_peaks, canopy_mask, outlined, without_overlaps
 from crownflow.detectors.fusion.settings import CELL, PIXEL, STRIDE, Architecture, Fusion
-from crownflow.detectors.tiles import with_heights
+from crownflow.detectors.tiles import filled_share, with_heights
 from crownflow.errors import warn
 from crownflow.geometry.boxes import areas as box_areas
 from crownflow.geometry.boxes import centres
@@ -38,6 +38,7 @@ TOO_COARSE = 0.75  # metres; beside heights, such a photo adds nothing
 FINE = 0.25  # metres; a coarser photo does not show which trees are dead
 MOSTLY_DEAD = 0.5  # of an area's trees; then they are more likely bare or brown for the season
 BARE_GROUND, BARE_REACH = 1.0, 20.0  # metres; a photo is not read where the points show nothing higher so far around
+MIN_FILLED = 0.35  # of a crown; the rest of a thinner one is the ground around a pole or a wire
 OUTLINE_BLOCK, OUTLINE_MARGIN = 280.0, 24.0  # metres
 
 COARSE = (
@@ -329,4 +330,5 @@ def detect(layers: Layers, settings: Fusion, model: Model[Networks]) -> Trees:
     found, photo = tile.boxes()
     found = tile.without_seasonal_deaths(tile.without_shrubs(found))
     trees = tile.outlines(found, photo, round(STRIDE * model.pixel / settings.zoom, 4))
-    return with_heights(trees, layers, model.shift, settings.min_height)
+    trees = with_heights(trees, layers, model.shift, settings.min_height)
+    return trees[filled_share(trees, layers, model.shift) >= MIN_FILLED]

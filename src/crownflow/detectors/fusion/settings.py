@@ -20,6 +20,7 @@ ZOOMS = (0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8)
 
 
 class Fusion(Learned):
+    min_height: float = setting(0.5, "m; lowest tree, where there is height data", "inference", ge=0, young=0.5)
     adapt: Switch = setting("auto", "adapt the starting weights on pseudo-labels first; auto is off")
     adapt_steps: int = setting(200, "of that adaptation", ge=1, le=1_000_000)
     scratch_steps: int = setting(600, "of training without shipped weights", ge=1, le=1_000_000)
