@@ -2,13 +2,15 @@
 
 import argparse
 import sys
+from collections import Counter
 from pathlib import Path
 
 from crownflow.config.loading import CORRECTIONS, stored_settings
 from crownflow.errors import SurveyError
-from crownflow.files import snapshot, write_text
+from crownflow.files import fingerprint, snapshot, write_text
 from crownflow.runtime.edited import INVENTORY, TAKEN, UNEDITED, copies, keep_copy
 from crownflow.runtime.lock import RunLock
+from crownflow.runtime.receipts import written_fingerprint
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,15 +24,21 @@ def _run_of(folder: Path) -> int | None:
 
 def _take(folder: Path, earlier: list[Path], corrections: Path) -> bool:
     """Only the edits since the last copy from the same run are new."""
-    from crownflow.corrections.edits import keep_edits, read_edited, read_unedited
+    from crownflow.corrections.edits import bystanders, edits_between, read_edited, read_unedited
+    from crownflow.corrections.writing import add_edits
+    from crownflow.inventory.user_columns import OURS
 
     before, crs = read_unedited(folder / UNEDITED)
     if same_run := [other for other in earlier if _run_of(other) == _run_of(folder)]:
         before = read_edited(same_run[-1] / INVENTORY, crs)
-    if corrections.exists():
-        snapshot(corrections, folder / "corrections-before.gpkg")
-    counts = keep_edits(before, read_edited(folder / INVENTORY, crs), crs, corrections)
-    if emptied := counts.pop("emptied", 0):
+    after = read_edited(folder / INVENTORY, crs)
+    if edits := edits_between(before, after, crs):
+        if corrections.exists():
+            snapshot(corrections, folder / "corrections-before.gpkg")
+        types = {field.name: field.type for layer in after.values() for field in layer.values.schema}
+        add_edits(corrections, [*edits, *bystanders(edits, before)], crs, types)
+    counts = Counter(edit.kind for edit in edits)
+    if emptied := sum(value is None and name in OURS for edit in edits for name, value in edit.values.items()):
         print(f"Warning: {emptied:,} of Crownflow's own values were emptied. The next run fills them.", file=sys.stderr)
     tally = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
     write_text(folder / TAKEN, f"Trees taken into {corrections}: {tally or 'none'}.\n")
@@ -40,9 +48,6 @@ def _take(folder: Path, earlier: list[Path], corrections: Path) -> bool:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from crownflow.files import fingerprint
-    from crownflow.runtime.receipts import written_fingerprint
-
     results = arguments.results.parent if arguments.results.name == INVENTORY else arguments.results
     if not (inventory := results / INVENTORY).exists() and not copies(results):
         raise SurveyError(f"{inventory}: no such file. Name the results folder of a finished run.")
