@@ -7,7 +7,7 @@ from typing import Any, Literal
 import yaml
 from pydantic import BaseModel, ConfigDict
 
-StageName = Literal["head", "compact", "stands", "height", "gate"]
+StageName = Literal["head", "compact", "stands", "height", "gate", "dead"]
 FOLDS = 3
 
 
@@ -48,7 +48,7 @@ class DataSet(Entry):
         return digest.hexdigest()[:12]
 
     def weight_in(self, stage: StageName) -> float:
-        return self.weight.get(stage, self.weight.get("head", 0) if stage == "compact" else 0)
+        return self.weight.get(stage, self.weight.get("head", 0) if stage in ("compact", "dead") else 0)
 
 
 class Stage(Entry):

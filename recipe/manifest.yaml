@@ -6,6 +6,7 @@ stages:
   stands: {steps: 12000, rate: 0.02, crops: 12, cells: 56, muon: true}
   height: {steps: 1500, rate: 0.008, crops: 12, cells: 56, muon: true}
   gate: {steps: 1200, rate: 0.003, crops: 3, cells: 80}
+  dead: {steps: 700, rate: 0.003, crops: 4, cells: 80}
 
 models:
   shipped: {compact: true}

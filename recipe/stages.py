@@ -12,7 +12,7 @@ from sets import survey_in
 from torch import nn
 
 from crownflow.detectors.fusion import training
-from crownflow.detectors.fusion.crops import Crops, Pool
+from crownflow.detectors.fusion.crops import FINE, Crops, Pool
 from crownflow.detectors.fusion.download import download_encoder
 from crownflow.detectors.fusion.networks import Networks
 from crownflow.files import atomic, write_json
@@ -63,11 +63,14 @@ class Lessons:
                 for dead, share in ((1, DEAD_SHARE), (0, 1 - DEAD_SHARE)):
                     single_crowns.append(Pool([each for each in samples if each.dead[0] == dead], weight * share))
                 continue
+            if stage == "dead" and samples[0].pixel > FINE:
+                continue
             by_pixel = next(zoom for pixel, zoom in ZOOMS.items() if samples[0].pixel <= pixel)
             zoom = GATE_ZOOMS if stage == "gate" else by_pixel if photo else HEIGHT_ZOOMS
             pools.append(Pool(samples, weight, zoom))
         size = self.manifest.stages[stage]
-        return Crops(pools, size.cells, size.crops, photo, spoil=stage == "gate", single_crowns=single_crowns)
+        pasting = 0.8 if stage == "dead" else 0.4
+        return Crops(pools, size.cells, size.crops, photo, stage == "gate", single_crowns, pasting)
 
 
 def _networks(trained: dict[str, str], names: list[str]) -> Networks:
@@ -79,21 +82,23 @@ def _networks(trained: dict[str, str], names: list[str]) -> Networks:
 
 
 def _part(networks: Networks, stage: str) -> nn.Module:
+    if stage == "dead":
+        return nn.ModuleList(network.head.dead for network in networks.for_photos())
     return getattr(networks, "height" if stage == "stands" else stage)
 
 
 def train_stage(lessons: Lessons, stage: StageName, earlier: dict[str, str], output: Path) -> None:
     """`earlier` has the weights of the stages that this one builds on. After a kill it resumes."""
-    networks, size = _networks(earlier, ["head", "compact"]), lessons.manifest.stages[stage]
-    assert networks.head and networks.compact
-    model = lessons.manifest.models[lessons.model]
+    model, size = lessons.manifest.models[lessons.model], lessons.manifest.stages[stage]
+    networks = _networks(earlier, ["head", *["compact"] * model.compact])
+    assert networks.head
     if stage not in ("stands", "height"):
         networks.head.encoder.read_published(download_encoder())
     if stage == "head" and model.start:
         stored = {name.removeprefix("head."): value for name, value in load_file(model.start).items()}
         networks.head.load_state_dict(stored, strict=False)
         networks.head.encoder.requires_grad_(False)  # it has learned already, and steps take less than half the time
-    if stage == "compact":
+    if stage == "compact" and networks.compact:
         networks.compact.encoder.load_state_dict(imagenet_weights("resnet18", "download"), strict=False)
     made_from = [Path(path).read_bytes() for path in earlier.values()], lessons, stage
     checkpoint = output.with_suffix(f".{hashlib.sha256(repr(made_from).encode()).hexdigest()[:12]}.checkpoint")
@@ -113,8 +118,8 @@ def write_model(lessons: Lessons, trained: dict[str, str], data: Path, folder: P
             frame = survey_in(entry.folders(data)[0], entry).frame
             boxes = [frame.bounds_in("EPSG:4326", Bounds(*sample.bounds)) for sample in lessons.samples(name)]
             ground += [[round(degrees, 6) for degrees in box] for box in boxes]
-    card = training.blank_card(list(trained))
+    card = training.blank_card(names := [stage for stage in trained if stage != "dead"])
     card = card.changed(origin=["public surveys and generated scenes"], labelled_ground=ground)
-    save_model(folder, _networks(trained, list(trained)), card)
+    save_model(folder, _networks(trained, names), card)
     # Typical values, for runs in which nothing is fitted.
     write_json(folder / "thresholds.json", {"format_version": 1, "ndvi": 0.12, "greenness": 0.03, "shadow": 0.3})

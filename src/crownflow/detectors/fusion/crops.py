@@ -222,6 +222,7 @@ class Crops:
     photo: bool = True  # False leaves the colours out
     spoil: bool = False  # for the gate
     single_crowns: Sequence[Pool] = ()  # pictures of one crown each, dead or alive, to paste into fine photos
+    pasting: float = 0.4  # the share of the pieces that get some; the more pieces, the more crowns in each
 
     def __post_init__(self) -> None:
         choices = [(pool, sample) for pool in self.pools for sample in pool.samples]
@@ -241,9 +242,9 @@ class Crops:
         piece = _turned(piece, transpose=transpose, flips=(rng.random(2) < 0.5).tolist())
         if sample.pixel > FINE:
             piece.trees[:, 6] = np.nan
-        elif self.single_crowns and rng.random() < 0.4:
+        elif self.single_crowns and rng.random() < self.pasting:
             shares = np.array([each.share for each in self.single_crowns])
-            for _ in range(1 + rng.poisson(rows * cols / 1200)):
+            for _ in range(1 + rng.poisson(self.pasting**2 * rows * cols / 200)):
                 crowns = self.single_crowns[rng.choice(len(shares), p=shares / shares.sum())].samples
                 side = math.exp(rng.uniform(math.log(16), math.log(70)))
                 piece = _with_pasted(piece, crowns[int(rng.integers(len(crowns)))], side, rng)

@@ -8,7 +8,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits as cross_entrop
 from crownflow.detectors.fusion import crops
 from crownflow.detectors.fusion.crops import Batch
 from crownflow.detectors.fusion.encoder import TOKEN, windows
-from crownflow.detectors.fusion.networks import CANOPY, DEAD, SCORE, SIDES, Networks
+from crownflow.detectors.fusion.networks import CANOPY, DEAD, SCORE, SIDES, Networks, normalised
 from crownflow.detectors.fusion.settings import STRIDE
 
 SCORE_FACTOR, CANOPY_FACTOR, DEAD_FACTOR = 8.0, 0.5, 0.3
@@ -79,6 +79,18 @@ def pupil_loss(networks: Networks, pupil: nn.Module, batch: Batch) -> torch.Tens
     imitation = imitation + CANOPY_FACTOR * cross_entropy(maps[:, CANOPY], taught[:, CANOPY].sigmoid())
     by_labels = box_loss(maps, batch.targets) + _cover_loss(maps, batch.targets)
     return torch.lerp(by_labels, imitation, TEACHER_SHARE)
+
+
+def dead_loss(networks: Networks, layers: nn.Module, batch: Batch) -> torch.Tensor:
+    """Of the layers `dead` of each photo network. They need only its tokens."""
+    tokens, total = np.ones([side // TOKEN for side in batch.colours.shape[2:]], bool), batch.targets.new_zeros(())
+    for network, dead in zip(networks.for_photos(), layers.children()):
+        with torch.no_grad():
+            seen = network.tokens(normalised(batch.colours), list(windows(tokens, batch.first)))
+        logits = nn.functional.interpolate(dead(seen).float(), scale_factor=TOKEN // STRIDE, mode="bilinear")[:, 0]
+        losses = cross_entropy(logits, batch.targets[:, crops.IS_DEAD], reduction="none")
+        total = total + _mean(losses, batch.targets[:, crops.DEAD_WEIGHT])
+    return total
 
 
 def gate_loss(networks: Networks, gate: nn.Module, batch: Batch) -> torch.Tensor:

@@ -192,6 +192,9 @@ class Networks(nn.Module):
         self.compact = PhotoNetwork(compact=True) if "compact" in names else None
         self.height, self.gate = HeightNetwork(), Gate()
 
+    def for_photos(self) -> list[PhotoNetwork]:
+        return [network for network in (self.head, self.compact) if network]
+
     @classmethod
     def load(cls, folder: Path) -> "Networks":
         networks = cls(list(architecture_in(folder).networks)).eval()

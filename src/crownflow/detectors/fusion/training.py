@@ -45,15 +45,11 @@ def blank_card(networks: list[str]) -> ModelCard:
 def loss_for(name: str, networks: Networks, *, taught: bool = False) -> Loss:
     """`taught` makes the compact network a pupil of the head."""
     networks.to(pick_device(), memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
-    if name == "gate":
-        return partial(losses.gate_loss, networks)
-    return (
-        losses.height_loss
-        if name == "height"
-        else partial(losses.pupil_loss, networks)
-        if taught
-        else losses.photo_loss
-    )
+    if name == "height":
+        return losses.height_loss
+    if name in ("gate", "dead"):
+        return partial(losses.gate_loss if name == "gate" else losses.dead_loss, networks)
+    return partial(losses.pupil_loss, networks) if taught else losses.photo_loss
 
 
 def fit(network: nn.Module, loss: Loss, crops: Crops, schedule: Schedule, **options: Any) -> History:
