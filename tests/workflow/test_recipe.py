@@ -28,7 +28,7 @@ def test_a_set_of_any_name_trains_a_model_that_is_scored_on_its_fold(small_demo,
     pyogrio.write_dataframe(trees, survey / "reference.gpkg", "trees")
     pyogrio.write_dataframe(plots, survey / "reference.gpkg", "plots")
     manifest = {
-        "stages": dict.fromkeys(("head", "stands", "height", "gate"), STAGE),
+        "stages": dict.fromkeys(("head", "stands", "height", "gate", "dead"), STAGE),
         "models": {"shipped": {"fold": 0}},
         "sets": {
             "mine": TERMS | {"folds": "plot", "weight": {"head": 1, "height": 1, "gate": 1}},

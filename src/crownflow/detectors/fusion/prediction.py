@@ -27,7 +27,7 @@ from crownflow.learning.model import Model
 from crownflow.learning.networks.device import pick_device, share_among_threads
 from crownflow.learning.samples import HEIGHT, heights_on, map_boxes
 
-SMALL, WIDE = 2.6, 6.5  # metres across an area's median crown at a zoom of 1, beyond which it gets a second look
+SMALL, WIDE = 2.6, 8.0  # metres across an area's median crown at a zoom of 1, beyond which it gets a second look
 EVENLY_SMALL = 4.6  # metres across the crowns that make up the canopy, below which a photo gets a closer look too
 CLOSER, FARTHER = 1.4, 0.7
 UNSURE, CLOSEST_LOOK, SURER = 0.43, 2.0, 0.03  # below this mean score, a photo is tried so close, and must gain so much
