@@ -68,7 +68,7 @@ fusion: # the learned detector for height and imagery
   steps: null # of each stage of training; null: by the amount of labels
   held_back: 0.15 # share of the labelled plots kept for stopping and the threshold
   threshold: null # lowest score of a tree; null: the model's own
-  min_height: 1.0 # m; lowest tree, where there is height data
+  min_height: 0.5 # m; lowest tree, where there is height data
   adapt: "auto" # adapt the starting weights on pseudo-labels first; auto is off
   adapt_steps: 200 # of that adaptation
   scratch_steps: 600 # of training without shipped weights

@@ -6,6 +6,7 @@ rule evaluate:
     input:
         trees=kept_trees(plan.detector),
         ids=id_files(),
+        inventory=rules.inventory.output.parquet,  # so that the target `evaluate` gives the trees too
     output:
         metrics=report(OUT + "metrics.json", category="Crownflow", labels={"result": "Scores", "of": results.name}),
         matches=update(OUT + "matches.gpkg"),

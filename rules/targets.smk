@@ -63,7 +63,7 @@ rule trees:
 
 rule scores:
     input:
-        target([*rules.inventory.output, *rules.evaluate.output], plan.reference, "a `reference`"),
+        target(rules.evaluate.output, plan.reference, "a `reference`"),
 
 
 rule finish:

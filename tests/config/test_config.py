@@ -47,5 +47,5 @@ MERGES = "\n".join(["a0: &a0 {x: 1}", *(f"a{n}: &a{n} {{<<: [{f'*a{n - 1}, ' * 9
 )
 def test_a_config_without_end_is_refused(tmp_path, text):
     (tmp_path / "config.yaml").write_text(text)
-    with pytest.raises(ConfigError, match=r"config\.yaml: .*(too deeply|is set again)"):
-        read_config_file(str(tmp_path / "config.yaml"))
+    with pytest.raises(ConfigError, match=r"config\.yaml: .*too deeply|`a0` is not a setting"):
+        load_config(read_config_file(str(tmp_path / "config.yaml")))

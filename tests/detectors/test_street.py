@@ -20,7 +20,7 @@ from crownflow.inventory.table import Trees
 from crownflow.layers.roads import in_classes, near_roads
 from crownflow.layers.settings import ROAD_CLASSES
 from crownflow.layers.store import Layers
-from crownflow.survey.discovery import named_in
+from crownflow.survey.finding.listing import named_in
 from crownflow.survey.frame import Frame
 from crownflow.survey.source import Source
 from crownflow.survey.vectors.reading import read_vector_header

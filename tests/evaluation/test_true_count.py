@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import geopandas as gpd
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 import shapely
 from stands import trees_at
 
-from crownflow import score
+from crownflow import CrownflowError, score
 from crownflow.cli import main
 from crownflow.evaluation.true_count import ratio_estimate
 from crownflow.geometry.grid import Bounds
@@ -88,10 +89,10 @@ def test_other_plots_get_no_claim(edit, cause, drawn, tmp_path):
 
 def test_an_uncorrected_draft_and_another_survey_get_no_claim(drawn, tmp_path):
     results = drawn[0]
-    metrics = score(results / "trees.gpkg", results / "suggested.gpkg", bootstrap=0)
-    assert metrics["true_count"] is None and "Correct them" in " ".join(metrics["warnings"])
+    with pytest.raises(CrownflowError, match="Correct them"):
+        score(results / "trees.gpkg", results / "suggested.gpkg", bootstrap=0)
+    confirmed = shutil.copy(results / "suggested.gpkg", tmp_path)
+    gpd.read_file(confirmed, layer="plots").assign(draft=None).to_file(confirmed, layer="plots")
     found = gpd.read_file(results / "trees.gpkg", layer="trees")
-    metrics = score(
-        pd.concat([found, found.set_geometry(found.translate(200))]), results / "suggested.gpkg", bootstrap=0
-    )
+    metrics = score(pd.concat([found, found.set_geometry(found.translate(200))]), confirmed, bootstrap=0)
     assert metrics["true_count"] is None and "other ground" in " ".join(metrics["warnings"])

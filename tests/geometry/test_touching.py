@@ -8,7 +8,7 @@ from crownflow.geometry.boxes import touching_pairs
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    for module in ("geometry.boxes", "evaluation.crowns"):
+    for module in ("geometry.boxes", "evaluation.tables"):
         monkeypatch.setattr(f"crownflow.{module}.CHUNK", 7)
 
 

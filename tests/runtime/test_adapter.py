@@ -23,7 +23,7 @@ def test_another_way_of_choosing_jobs_stops_the_run(small_demo, tmp_path, change
     (tmp_path / "Snakefile").write_text(
         f"from snakemake.dag import DAG\nexec({CHANGES[change]!r})\ninclude: {str(ROOT / 'Snakefile')!r}\n"
     )
-    text = snakemake("--dry-run", "--config", f"data={small_demo}", cwd=tmp_path, fails=True)
+    text = snakemake("all", "--dry-run", "--config", f"data={small_demo}", cwd=tmp_path, fails=True)
     assert f"pip install {adapter.TESTED}" in text and "Traceback" not in text
 
 

@@ -12,7 +12,8 @@ from crownflow.cli import main
 from crownflow.config.loading import load_config, read_config_file
 from crownflow.errors import ConfigError, SurveyError
 from crownflow.survey.catalogue import open_survey
-from crownflow.survey.discovery import find_files, named_in
+from crownflow.survey.discovery import find_files
+from crownflow.survey.finding.listing import named_in
 from crownflow.survey.vectors.annotations import read_annotations
 
 AWKWARD = "Forêt [2024] {a} (b) 'c' \"d\" $HOME `echo e` $(echo f) & g; h! #1 %s?"

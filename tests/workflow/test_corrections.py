@@ -152,7 +152,7 @@ def test_all_outputs_show_the_corrected_trees_under_their_old_ids_but_scores_do_
     )
     drawn.to_file(fixes, layer="trees")
     plot.to_file(fixes, layer="plots")
-    plot.translate(0, 500).to_file(fixes, layer="not_trees")
+    plot.translate(0, 500).to_file(fixes, layer="not_trees")  # it meets no tree
     plot.to_file(tmp_path / "zones.gpkg")
     drawn.centroid.to_file(tmp_path / "register.gpkg")
     flags = [f"--{key}={tmp_path / key}.gpkg" for key in ("zones", "register")]

@@ -28,7 +28,7 @@ def written_rules():
 
 
 def test_every_rule_that_is_submitted_states_memory_and_runtime():
-    submitted = {name: body for name, body in written_rules().items() if "localrule: True" not in body}
+    submitted = {name: body for name, body in written_rules().items() if "output:" in body and "localrule" not in body}
     assert {"pdal", "height", "report", *NETWORKS} <= submitted.keys()
     assert [name for name, body in submitted.items() if "mem_mb=" not in body or "runtime=" not in body] == []
 

@@ -63,7 +63,9 @@ def test_scores_and_pseudo_labels_read_as_they_were_written(real_data):
     assert [len(labels.shapes), len(labels.plots), len(labels.doubtful)] == counts
 
 
-def test_the_model_gives_the_same_trees(stored, settings, real_data, tmp_path_factory):
+def test_the_model_gives_the_same_trees(stored, settings, real_data, tmp_path_factory, request):
+    # The first release had no encoder.
+    flags = [] if "7610306" in stored.parts else ["--config", f"fusion.encoder={request.getfixturevalue('encoder')}"]
     results = tmp_path_factory.getbasetemp() / f"released-{settings['data']}"  # runs on one survey share its layers
     run(
         real_data / settings["data"],
@@ -72,6 +74,7 @@ def test_the_model_gives_the_same_trees(stored, settings, real_data, tmp_path_fa
         settings.get("detector", "fusion"),
         "--model",
         stored / "model",
+        *flags,
     )
     old, new = read_trees(stored), read_trees(results)
     assert set(old.columns) <= set(new.columns) and old.crs == new.crs

@@ -130,7 +130,10 @@ def correct(found: Trees, rows: pd.DataFrame, layers: Layers) -> tuple[Trees, Ta
     trees = Trees.join([found[stay[~is_cut]], cut, _drawn_trees(drawn[here], shapes[here], found, like[here], layers)])
 
     keys = rows["key"].to_numpy()
-    effective = [*keys[row[ours[tree] & ~is_tree[row]]], *keys[is_drawn][here & ~_confirms(drawn, found, crowns, like)]]
+    effective = [
+        *keys[row[ours[tree] & (rows["layer"].to_numpy()[row] == "not_trees")]],
+        *keys[is_drawn][here & ~_confirms(drawn, found, crowns, like)],
+    ]
     return trees, Tally(
         replaced=int((ours & is_replaced).sum()),
         removed=int((ours & goes & ~is_replaced).sum()),

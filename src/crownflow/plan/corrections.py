@@ -51,7 +51,9 @@ def plan_corrections(plan: SurveyPlan) -> CorrectionsPlan | None:
         if plan.config.corrections:
             raise SurveyError(f"{path}: no such file. Correct `corrections`.")
         return None
-    known = remembered(plan, "corrections", path, lambda: _share_out(plan, path), plan.config.crs, plan.batches)
+    known = remembered(
+        plan, "corrections", path, lambda: _share_out(plan, path), plan.config.crs, plan.config.results, plan.batches
+    )
     return CorrectionsPlan(**known)
 
 

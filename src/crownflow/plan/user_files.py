@@ -16,7 +16,7 @@ from crownflow.files import read_json, write_json
 from crownflow.geometry.grid import Bounds
 from crownflow.plan.survey_plan import TREES_PER_M2, SurveyPlan
 from crownflow.survey.crs import crs_name, split_crs
-from crownflow.survey.discovery import named_in
+from crownflow.survey.finding.listing import named_in
 from crownflow.survey.header_cache import stamp
 from crownflow.survey.source import Hints, Source, VectorFile, voc_files
 

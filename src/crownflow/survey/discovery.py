@@ -23,8 +23,6 @@ from crownflow.survey.finding.names import is_set_aside
 from crownflow.survey.holes import SKIP_HINT
 from crownflow.survey.source import KINDS
 
-__all__ = ["discover", "find_files", "named_in"]
-
 
 def _refuse_legacy_names(paths: Iterable[Path]) -> None:
     for path in paths:

@@ -593,11 +593,10 @@ def test_maxima_finds_no_false_trees_along_a_collar(clean, demo_layers, tmp_path
     ("fill", "packing", "with_height"), [(0, None, False), (255, "JPEG", False), (0, "JPEG", True)]
 )
 def test_fusion_finds_no_false_trees_along_a_collar(clean, demo_layers, tmp_path, fill, packing, with_height):
-    from crownflow.detectors.fusion.inference import detect, load_model
-
+    from crownflow.detectors.fusion import DETECTOR
     from crownflow.learning.model import SHIPPED
 
-    model, found = load_model(SHIPPED, 0.2, (0, 0)), {}
+    model, found = DETECTOR.load_model(SHIPPED, 0.14, (0, 0)), {}
     for name, hidden in {"whole": False, "cut": True}.items():
         image = np.where(clean.collar & hidden, np.uint8(fill), clean.image[:3])
         write(tmp_path / name / "imagery/a.tif", image, clean.place, compress=packing)
@@ -605,7 +604,7 @@ def test_fusion_finds_no_false_trees_along_a_collar(clean, demo_layers, tmp_path
             write(
                 tmp_path / name / "chm/a.tif", np.where(clean.cell_collar & hidden, -9999, clean.chm), clean.cell_place
             )
-        trees = detect(layers_of(tmp_path / name), CONFIG.fusion, model)
+        trees = DETECTOR.detect(layers_of(tmp_path / name), CONFIG.fusion, model)
         found[name] = np.column_stack([trees.x, trees.y])
     assert len(found["cut"]) > 5
     rows, cols = clean.cells.row_col(*found["cut"].T)

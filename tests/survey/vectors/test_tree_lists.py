@@ -12,7 +12,7 @@ import shapely
 from crownflow import score
 from crownflow.config.loading import load_config
 from crownflow.errors import SurveyError
-from crownflow.survey.discovery import named_in
+from crownflow.survey.finding.listing import named_in
 from crownflow.survey.frame import Frame
 from crownflow.survey.vectors.annotations import read_annotations
 from crownflow.survey.vectors.tree_lists import crown_diameters, tree_heights

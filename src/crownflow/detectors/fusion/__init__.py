@@ -7,7 +7,16 @@ from typing import Any
 
 from crownflow.detectors.base import LearnedDetector, RunInfo
 from crownflow.detectors.fusion.download import download_encoder, encoder_in
-from crownflow.detectors.fusion.settings import CELL, FORMAT, PIXEL, SAMPLE_ZOOM, STRIDE, Fusion, architecture_in
+from crownflow.detectors.fusion.settings import (
+    CELL,
+    FORMAT,
+    PIXEL,
+    SAMPLE_ZOOM,
+    STRIDE,
+    Architecture,
+    Fusion,
+    architecture_in,
+)
 from crownflow.errors import ModelError, warn
 from crownflow.geometry.alignment import Shift
 from crownflow.geometry.grid import Bounds
@@ -23,6 +32,16 @@ EVERY_GUESS = 0.1  # a threshold
 
 def _is_legacy(card: ModelCard | None) -> bool:
     return card is not None and card.format_version < FORMAT
+
+
+def _warn_if_untuned(card: ModelCard, settings: Fusion) -> None:
+    used, other, quality = ("head", "compact", "fast") if settings.encoder else ("compact", "head", "best")
+    architecture = Architecture(**card.architecture)
+    if other in architecture.tuned and used not in architecture.tuned and "head" in architecture.networks:
+        warn(
+            f"The model learned from your imagery with quality={quality}, and this run does not use that network. "
+            f"Run with quality={quality}, or train again."
+        )
 
 
 class FusionDetector(LearnedDetector[Fusion]):
@@ -107,6 +126,8 @@ class FusionDetector(LearnedDetector[Fusion]):
     def detect(self, layers: Layers, settings: Fusion, model: Model) -> Trees:
         from crownflow.detectors.fusion import legacy, prediction
 
+        if layers.images(layers.grid.bounds):
+            _warn_if_untuned(model.card, settings)
         return (legacy if _is_legacy(model.card) else prediction).detect(layers, settings, model)
 
 

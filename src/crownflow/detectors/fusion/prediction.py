@@ -15,7 +15,7 @@ from crownflow.detectors.fusion.encoder import Encoder
 from crownflow.detectors.fusion.maps import NOTHING, Photo
 from crownflow.detectors.fusion.networks import BOX_MAPS, CANOPY, DEAD, SCORE, SIDES, Networks, PhotoNetwork, fold_norms
 from crownflow.detectors.fusion.outlines import boxes_at_peaks, canopy_mask, outlined, without_overlaps
-from crownflow.detectors.fusion.settings import CELL, PIXEL, STRIDE, Architecture, Fusion
+from crownflow.detectors.fusion.settings import CELL, PIXEL, STRIDE, Fusion
 from crownflow.detectors.tiles import filled_share, with_heights
 from crownflow.errors import warn
 from crownflow.geometry.boxes import areas as box_areas
@@ -113,10 +113,6 @@ class _Tile:
     @cached_property
     def bounds(self) -> Bounds:
         return self.areas.bounds.buffer(SURROUNDINGS).clip(self.layers.grid.bounds)
-
-    @cached_property
-    def images(self) -> list[str]:
-        return [source.path for source in self.layers.images(self.core)]
 
     @property
     def threshold(self) -> float:
@@ -310,23 +306,11 @@ class _Tile:
         return Trees.join(share_among_threads(blocks, read, draw, pick_device()))
 
 
-def _warn_if_untuned(model: Model[Networks], settings: Fusion) -> None:
-    used, other, quality = ("head", "compact", "fast") if settings.encoder else ("compact", "head", "best")
-    tuned = Architecture(**model.card.architecture).tuned
-    if other in tuned and used not in tuned and model.estimator.head:
-        warn(
-            f"The model learned from your imagery with quality={quality}, and this run does not use that network. "
-            f"Run with quality={quality}, or train again."
-        )
-
-
 def detect(layers: Layers, settings: Fusion, model: Model[Networks]) -> Trees:
     """It also leaves the mask `canopy` in the layers."""
     _prepare(model.estimator, settings)
     tile = _Tile(layers, settings, model)
     layers.arrays["canopy"] = canopy_mask(layers).mask
-    if tile.images:
-        _warn_if_untuned(model, settings)
     found, photo = tile.boxes()
     found = tile.without_seasonal_deaths(tile.without_shrubs(found))
     trees = tile.outlines(found, photo, round(STRIDE * model.pixel / settings.zoom, 4))
