@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -13,13 +12,11 @@ from pyproj import CRS
 from crownflow.files import atomic, draft_of
 from crownflow.inventory.columns import ATTRIBUTES, GEOMETRIES, batch_of, type_of
 from crownflow.inventory.geopackage import METADATA, add_styles, copy_layers, fill_layer, write_layer
+from crownflow.inventory.previous import Previous
 from crownflow.inventory.table import Ids, Parts, Trees
 from crownflow.inventory.user_columns import UserColumns
 from crownflow.processes import meanwhile
 from crownflow.survey.frame import Frame
-
-if TYPE_CHECKING:
-    from crownflow.inventory.previous import Previous
 
 BATCH_ROWS = 32_768
 LAYERS = {"trees": ("geometry", "Point"), "crowns": ("crown", "Polygon")}
@@ -63,7 +60,7 @@ def write_inventory(
     layers: Sequence[Path] = (),
     ids: Ids = np.asarray,
     given: UserColumns | None = None,
-    previous: "Previous | None" = None,
+    previous: Previous | None = None,
     cores: int = 1,
 ) -> int:
     """Write the trees of all `files` of `Trees.save`, in their order. Returns their number.

@@ -12,7 +12,7 @@ from stands import layers_of, trees_at
 from crownflow.detectors.fusion import DETECTOR, maps
 from crownflow.detectors.fusion.settings import CELL, PIXEL, STRIDE, Fusion
 from crownflow.detectors.tiles import detected_masks, warn_of_treeless_canopy
-from crownflow.errors import as_lines, collecting
+from crownflow.errors import ModelError, as_lines, collecting
 from crownflow.evaluation.scoring import evaluate
 from crownflow.evaluation.settings import Evaluation
 from crownflow.geometry.boxes import best_partners
@@ -162,3 +162,11 @@ def test_a_photo_is_not_read_amid_bare_ground_unless_saplings_are_wanted(demo_la
         layers.arrays.pop("unbuilt", None)
         found_in(layers, model, min_height=min_height)
         assert bool(reads) == (min_height < 1)
+
+
+def test_a_model_without_a_compact_network_needs_the_encoder_only_for_photos(demo_layers):
+    model = shipped()
+    model.estimator.compact = None
+    assert len(found_in(view_of(demo_layers, sources=[]), model)[0]) > 30
+    with pytest.raises(ModelError, match="no compact network"):
+        found_in(view_of(demo_layers), model)

@@ -146,6 +146,12 @@ def _recoloured(piece: Piece, rng: np.random.Generator, variety: float) -> Piece
     colours = torch.cat([grey + (colours[:3] - grey) * (0 if is_grey else factor(0.5, 1.8)), colours[3:]])
     mean, gains = grey.nanmean(), torch.tensor([factor(0.9, 1.1) for _ in colours])[:, None, None] * factor(0.6, 1.25)
     colours = (((colours - mean) * factor(0.7, 1.5) + mean) * gains).clamp_(1e-3, 1) ** factor(0.67, 1.65)
+    if rng.random() < 0.15 * variety:  # a slanting edge of the survey, which may cut off a patch of lawn like a crown
+        angle, (rows, cols) = rng.uniform(0, 2 * np.pi), colours.shape[1:]
+        onward = (torch.linspace(-1, 1, rows) * math.sin(angle))[:, None] + torch.linspace(-1, 1, cols) * math.cos(
+            angle
+        )
+        colours[:, onward > rng.uniform(0.1, 0.8)] = np.nan
     bands = rng.random()
     if is_grey or bands < 0.35 * variety:
         colours[NIR] = np.nan

@@ -17,7 +17,7 @@ from crownflow.detectors.fusion.networks import BOX_MAPS, CANOPY, DEAD, SCORE, S
 from crownflow.detectors.fusion.outlines import boxes_at_peaks, canopy_mask, outlined, without_overlaps
 from crownflow.detectors.fusion.settings import CELL, PIXEL, STRIDE, Fusion
 from crownflow.detectors.tiles import filled_share, with_heights
-from crownflow.errors import warn
+from crownflow.errors import ModelError, warn
 from crownflow.geometry.boxes import areas as box_areas
 from crownflow.geometry.boxes import centres
 from crownflow.geometry.grid import Bounds, Grid
@@ -52,6 +52,10 @@ DISAGREES = (
     "In places, this imagery and the heights disagree: they show other trees. It may be of another year or season, "
     "or lie far aside. The trees there come from the heights alone. Use imagery of the same year."
 )
+NO_ENCODER = (
+    "This model has no compact network, and the image encoder could not be fetched. With a network, add "
+    "`--forcerun fetch`. Without one, name its folder as `fusion.encoder`."
+)
 CANNOT_TELL = (
     "In places, most crowns are bare or brown in this imagery. It cannot tell dead trees from those that are so for "
     "the season, so `dead_probability` is empty there."
@@ -76,7 +80,7 @@ def photo_network(networks: Networks, settings: Fusion) -> PhotoNetwork:
 def _prepare(networks: Networks, settings: Fusion) -> None:
     """Once a job. The networks cannot be trained or stored afterwards."""
     if not isinstance(networks.gate.stem[1], torch.nn.Identity):
-        if isinstance(encoder := photo_network(networks, settings).encoder, Encoder):
+        if settings.encoder and isinstance(encoder := photo_network(networks, settings).encoder, Encoder):
             encoder.read_published(Path(str(settings.encoder)))
             encoder.to(pick_device()).prepare_to_predict(settings.precision, pick_device())
         fold_norms(networks)
@@ -151,6 +155,8 @@ class _Tile:
             return _decoded(found, None, cells, self.threshold), None
 
         network = photo_network(networks, self.settings)
+        if isinstance(network.encoder, Encoder) and not self.settings.encoder:
+            raise ModelError(NO_ENCODER)
         by_photo, photo = maps.photo_maps(network, self.layers, cells, lambda b: wanted(b) and self.needs_photo(b))
         by_photo[:, photo.on_cells(0) == 0] = NOTHING
         is_coarse = self.for_areas(lambda bounds: TOO_COARSE <= self.photo_pixel(bounds) < np.inf)
