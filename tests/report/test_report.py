@@ -282,7 +282,9 @@ document.body.textContent = JSON.stringify({...seen, after: pictures(), legend: 
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
 def test_in_a_browser_a_click_shows_a_tree_and_layers_toggle(tmp_path):
-    (tmp_path / "used.html").write_text(report(run_with_markup(tmp_path))[0] + USER, encoding="utf-8")
+    fixes = dict.fromkeys(("drawn", "removed", "replaced", "added", "left_out", "idle", "plots", "checked_m2"), 1)
+    run = replace(run_with_markup(tmp_path), corrections=fixes)
+    (tmp_path / "used.html").write_text(report(run)[0] + USER, encoding="utf-8")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
     flags += " --disable-component-update --enable-logging=stderr --dump-dom"
     if hasattr(os, "geteuid") and os.geteuid() == 0:

@@ -14,6 +14,7 @@ from crownflow.layers.store import Layers
 
 LEAN = 2.0  # metres by which the survey may show a tree aside from where it was drawn
 MIN_HEIGHT, MAX_NEEDED_HEIGHT, NEEDED_SHARE = 0.4, 2.0, 0.2  # metres, metres, and of the crown's width
+POINT_WIDTH = 5.0  # metres, that a crown is taken to have where only its point is drawn
 SAME_PLACE = 0.01  # metres
 
 
@@ -35,6 +36,7 @@ def stands(drawn: pd.DataFrame, layers: Layers, detected: np.ndarray) -> np.ndar
     """
     place = layers.grid, drawn["x"].to_numpy(), drawn["y"].to_numpy(), disc(LEAN, layers.grid.pixel)
     width = 2 * np.sqrt(shapely.area(drawn["shape"].to_numpy()) / np.pi)
+    width[width == 0] = POINT_WIDTH
     highest = np.fmax.reduce(around(layers["nhm"], *place), axis=1)
     is_bare = highest < (NEEDED_SHARE * width).clip(MIN_HEIGHT, MAX_NEEDED_HEIGHT)
     if "canopy" in layers:

@@ -22,6 +22,7 @@ def grown(xy: np.ndarray, layers: Layers) -> np.ndarray:
     goes_on = (heights >= RIM * top) & (heights <= lowest + RISE)
     reach = 0.75 + 0.5 * np.cumprod(goes_on[..., 2:], axis=2).sum(axis=2)
     reach = np.median([np.roll(reach, step, axis=1) for step in (-1, 0, 1)], axis=0)
+    reach = np.minimum(reach, 1.4 * np.median(reach, axis=1, keepdims=True))  # or it would run along a hedge
     reach = np.where(top[..., 0] > 0, reach, UNKNOWN_RADIUS)
     return shapely.polygons(xy[:, None] + DIRECTIONS * reach[..., None])
 

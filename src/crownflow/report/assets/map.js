@@ -33,6 +33,7 @@ const LABELS = {
   crown_base_m: "Crown base (m)",
   crown_volume_m3: "Crown volume (m³)",
   in_register: "In the register",
+  origin: "Origin",
   status: "Status",
   canopy_height_m: "Canopy at the stem (m)",
   top_distance_m: "Distance to its top (m)",
