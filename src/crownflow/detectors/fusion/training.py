@@ -26,7 +26,7 @@ Loss = Callable[[nn.Module, Batch], torch.Tensor]
 THRESHOLD = 0.25
 PASSES, MIN_STEPS, MAX_STEPS = 40, 160, 600  # over the labelled ground, within these limits
 CELLS, CROPS = 64, {"head": 3, "compact": 6, "height": 12}  # of a crop's side, and crops in a batch
-RATES = {"head": 1e-3, "compact": 3e-3, "height": 3e-3}  # all but the first are Muon's
+RATES = {"head": 3e-4, "compact": 3e-3, "height": 3e-3}  # all but the first are Muon's
 FRESH_RATE = 0.015
 ZOOMS, VARIETY = (0.7, 1.45), 0.4
 
