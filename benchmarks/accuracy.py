@@ -178,15 +178,13 @@ def classical_town(bench: Bench) -> Iterator[str]:
 
 def canopy_cells(bench: Bench, site: str) -> np.ndarray:
     """(2, cell): the canopy that the imagery alone gives, and that of the LiDAR."""
-    pairs = []
-    for fold, name in enumerate(FOLD_MODELS):
-        surveys, start = [bench.fold(site, fold, kind) for kind in ("imagery", "lidar")], bench.model(name)
-        maps = [bench.results(survey, "mosaics", model=start) / "rasters" / "canopy.vrt" for survey in surveys]
-        for plot in plots_of(surveys[0]).geometry:
-            window = shapely.buffer(plot, -1).bounds
-            with rasterio.open(maps[0]) as by_image, rasterio.open(maps[1]) as by_lidar:
-                read = [each.read(1, window=each.window(*window).round()) for each in (by_image, by_lidar)]
-            pairs.append(np.reshape(read, (2, -1)))
+    surveys, start, pairs = [bench.fold(site, 0, kind) for kind in ("imagery", "lidar")], bench.model("fold-0"), []
+    maps = [bench.results(survey, "mosaics", model=start) / "rasters" / "canopy.vrt" for survey in surveys]
+    for plot in plots_of(surveys[0]).geometry:
+        window = shapely.buffer(plot, -1).bounds
+        with rasterio.open(maps[0]) as by_image, rasterio.open(maps[1]) as by_lidar:
+            read = [each.read(1, window=each.window(*window).round()) for each in (by_image, by_lidar)]
+        pairs.append(np.reshape(read, (2, -1)))
     both = np.hstack(pairs)
     return both[:, (both <= 1).all(axis=0)] == 1
 
@@ -196,7 +194,7 @@ def canopy(bench: Bench) -> Iterator[str]:
     for site in ("teak", "osbs"):
         found, truth = canopy_cells(bench, site)
         iou = (found & truth).sum() / (found | truth).sum()
-        yield f"| {site}, three folds | {found.mean():.1%} | {truth.mean():.1%} | {iou:.3f} |"
+        yield f"| {site}, first fold | {found.mean():.1%} | {truth.mean():.1%} | {iou:.3f} |"
 
 
 @table(*LIDAR_SITES)

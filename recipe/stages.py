@@ -14,7 +14,7 @@ from torch import nn
 from crownflow.detectors.fusion import training
 from crownflow.detectors.fusion.crops import FINE, Crops, Pool
 from crownflow.detectors.fusion.download import download_encoder
-from crownflow.detectors.fusion.networks import Networks
+from crownflow.detectors.fusion.networks import SCORE, Networks
 from crownflow.files import atomic, write_json
 from crownflow.geometry.grid import Bounds
 from crownflow.learning.networks.backbones import imagenet_weights
@@ -25,6 +25,7 @@ from crownflow.learning.samples import Sample, load_samples
 # By the coarsest pixel in metres that each is for. Zoomed in, a forest's crowns stand for a town's wide ones.
 ZOOMS = {0.15: (0.6, 2.5), 0.4: (0.45, 1.6), np.inf: (0.45, 1.0)}
 HEIGHT_ZOOMS, GATE_ZOOMS = (0.75, 1.75), (0.75, 1.45)
+PUPIL_DOUBT = 0.3  # logits by which the compact network is less sure than its teacher, whose threshold it shares
 DEAD_SHARE = 0.4  # of the single crowns that are pasted in
 
 
@@ -105,6 +106,8 @@ def train_stage(lessons: Lessons, stage: StageName, earlier: dict[str, str], out
     schedule = Schedule(size.steps, size.rate, checks=20, weight_decay=0.05, muon=size.muon)
     loss = training.loss_for("height" if stage == "stands" else stage, networks, taught=stage == "compact")
     training.fit(_part(networks, stage), loss, lessons.crops(stage), schedule, checkpoint=checkpoint)
+    if stage == "compact" and networks.compact:
+        networks.compact.head.out.state_dict()["bias"][SCORE] += PUPIL_DOUBT
     with atomic(output) as draft:
         weights = _part(networks, stage).state_dict()
         draft.write_bytes(save({name: value.cpu().contiguous() for name, value in weights.items()}))
