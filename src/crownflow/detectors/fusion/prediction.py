@@ -29,6 +29,7 @@ from crownflow.learning.samples import HEIGHT, heights_on, map_boxes
 
 SMALL, WIDE = 2.6, 8.0  # metres across an area's median crown at a zoom of 1, beyond which it gets a second look
 EVENLY_SMALL = 4.6  # metres across the crowns that make up the canopy, below which a photo gets a closer look too
+ORCHARD_HEIGHT = 7.0  # metres; in a taller stand that look gains too little for three times the work
 CLOSER, FARTHER = 1.4, 0.7
 UNSURE, CLOSEST_LOOK, SURER = 0.43, 2.0, 0.03  # below this mean score, a photo is tried so close, and must gain so much
 MIN_STAND = 4  # trees, from which their median counts
@@ -211,10 +212,12 @@ class _Tile:
     def zooms(self, found: Found, first: float) -> np.ndarray:
         """For each area, the zoom that suits its crowns."""
         sides, zooms = np.sqrt(box_areas(found.boxes)) * first * PIXEL / self.model.pixel, []
+        heights = self.layers.at("nhm", *centres(found.boxes).T)
         for area, members in zip(self.areas.blocks(1), self.around_areas(found)):
             side = np.median(sides[members]) if len(members) >= MIN_STAND else SMALL
             is_even = len(members) >= MIN_STAND and _typical_side(sides[members], found.score[members]) < EVENLY_SMALL
-            is_small = side < SMALL or (is_even and self.photo_pixel(area.bounds) <= FINE)
+            is_tall = np.count_nonzero(heights[members] > ORCHARD_HEIGHT) > len(members) / 2
+            is_small = side < SMALL or (is_even and not is_tall and self.photo_pixel(area.bounds) <= FINE)
             is_sharp = "nhm" in self.layers or first * CLOSER * self.photo_pixel(area.bounds) <= CLOSEST
             zooms.append(first * (CLOSER if is_small and is_sharp else FARTHER if side > WIDE else 1))
         only_a_fine_photo = self.for_areas(lambda bounds: "nhm" not in self.layers and self.photo_pixel(bounds) <= FINE)
