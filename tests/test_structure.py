@@ -13,6 +13,7 @@ ORDER = [
     *("geometry", "survey", "layers", "inventory", "learning", "detectors", "corrections", "postprocess"),
     *("evaluation", "report", "demo", "config", "plan", "runtime", "cli", "api"),
 ]
+ONLY_TYPES = r"if TYPE_CHECKING:.*\n((?:    .*\n|\n)+)"
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -65,7 +66,11 @@ def test_only_the_runtime_knows_snakemake_and_only_its_adapter_knows_the_interna
 def test_the_code_version_follows_every_import():
     for module, imported in OWN_IMPORTS.items():
         if part(module) != "runtime":
-            files = {path for path, _ in reached(module)}
+            files, text = {path for path, _ in reached(module)}, FILES[module].read_text()
+            for_type_checkers = re.findall(
+                r"^    from (\S+) import", "".join(re.findall(ONLY_TYPES, text)), re.MULTILINE
+            )
+            imported = imported - {*for_type_checkers}
             assert {FILES[other] for other in imported if part(other) != "runtime"} <= files, module
 
 

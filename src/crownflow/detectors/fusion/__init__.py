@@ -97,7 +97,7 @@ class FusionDetector(LearnedDetector[Fusion]):
             return {"encoder": str(download_encoder(say))}
         except ModelError as error:
             warn(
-                f"{error} So the trees come from quality=fast, which is a little less accurate. With a network, add "
+                f"{error} So the trees come from quality=fast, which is less accurate. With a network, add "
                 "`--forcerun fetch` to try again. Without one, copy that file here and name its folder as "
                 "`fusion.encoder`. quality=fast ends this warning."
             )
