@@ -1,7 +1,7 @@
 # What the default model learns from, and how it is checked. docs/recipe.md explains the keys.
 
 stages:
-  head: {steps: 6000, rate: 0.002, crops: 4, cells: 80}
+  head: {steps: 6000, rate: 0.012, crops: 4, cells: 80, muon: true}
   compact: {steps: 9000, rate: 0.01, crops: 6, cells: 56, muon: true}
   stands: {steps: 12000, rate: 0.02, crops: 12, cells: 56, muon: true}
   height: {steps: 1500, rate: 0.008, crops: 12, cells: 56, muon: true}
