@@ -49,9 +49,9 @@ sets:
   rough-harv: {<<: *rough, folder: rough/harv-*, weight: {head: 2.5}}
   rough-heal: {<<: *rough, folder: rough/heal-*, weight: {head: 1.5}}
   rough-jerc: {<<: *rough, folder: rough/jerc-*, group: jerc, weight: {head: 2.5}}
-  socal-train: {<<: *socal, weight: {head: 15}}
-  towns-es: {<<: *towns, weight: {head: 5}}
-  towns-nl: {<<: *towns, weight: {head: 2.5}}
+  socal-train: {<<: *socal, weight: {head: 15, compact: 30}}
+  towns-es: {<<: *towns, weight: {head: 5, compact: 7}}
+  towns-nl: {<<: *towns, weight: {head: 2.5, compact: 4}}
   larch:
     licence: CDLA Permissive
     credit: Swedish Forest Agency 2021, Forest Damages
@@ -61,12 +61,12 @@ sets:
   oil-palm:
     licence: Public domain
     credit: Tursaliev and Medina, Asian Institute of Technology; model-labelled
-    weight: {head: 2.5}
+    weight: {head: 2.5, compact: 7}
   flair:
     licence: Etalab 2.0
     credit: "IGN, FLAIR #2, Garioud et al. 2023"
     labels: canopy
-    weight: {head: 3}
+    weight: {head: 3, compact: 20}
   berlin-cir:
     licence: dl-de/by-2-0
     credit: Geoportal Berlin; canopy model by Markus Münzinger; crowns model-labelled by `maxima`
@@ -80,7 +80,7 @@ sets:
     folds: "^[^/]+"
     margins: {dead: 0.17, alive: 0.02}
     weight: {head: 1}
-  scenes: {<<: *generated, labels: generated-scenes, count: 10, weight: {head: 1.5, height: 2, gate: 4}}
+  scenes: {<<: *generated, labels: generated-scenes, count: 10, weight: {head: 1.5, compact: 2.5, height: 2, gate: 4}}
   stands: {<<: *generated, labels: generated-stands, count: 3000, weight: {stands: 1, height: 14}}
 
   # Without a weight, a set is only scored.

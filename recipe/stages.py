@@ -18,11 +18,13 @@ from crownflow.files import atomic, write_json
 from crownflow.geometry.grid import Bounds
 from crownflow.learning.downloads import ENCODER, RESNETS
 from crownflow.learning.networks.blocks import imagenet_weights, save_model
+from crownflow.learning.networks.device import low_precision, pick_device
 from crownflow.learning.networks.loop import Schedule
 from crownflow.learning.samples import Sample, load_samples
 
 # By the coarsest pixel in metres that each is for. Zoomed in, a forest's crowns stand for a town's wide ones.
 ZOOMS = {0.15: (0.6, 2.5), 0.4: (0.45, 1.6), np.inf: (0.45, 1.0)}
+PUPIL_FARTHER = 0.6  # the compact network is weakest at small crowns, so it is also shown forests from farther away
 HEIGHT_ZOOMS, GATE_ZOOMS = (0.75, 1.75), (0.75, 1.45)
 PUPIL_DOUBT = 0.15  # logits by which the compact network is less sure than its teacher, whose threshold it shares
 DEAD_SHARE = 0.4  # of the single crowns that are pasted in
@@ -66,6 +68,8 @@ class Lessons:
             if stage == "dead" and samples[0].pixel > FINE:
                 continue
             by_pixel = next(zoom for pixel, zoom in ZOOMS.items() if samples[0].pixel <= pixel)
+            if stage == "compact" and samples[0].pixel <= FINE:
+                by_pixel = (PUPIL_FARTHER * by_pixel[0], by_pixel[1])
             zoom = GATE_ZOOMS if stage == "gate" else by_pixel if photo else HEIGHT_ZOOMS
             pools.append(Pool(samples, weight, zoom))
         size = self.manifest.stages[stage]
@@ -87,27 +91,34 @@ def _part(networks: Networks, stage: str) -> nn.Module:
     return getattr(networks, "height" if stage == "stands" else stage)
 
 
+def _set_out(networks: Networks, stage: StageName, start: Path | None) -> None:
+    """Loads the weights that the stage starts from. Those of `dead` came with the photo networks."""
+    assert networks.head
+    encoder, stored = networks.head.encoder, load_file(start) if start else {}
+    if stage == "compact" and networks.compact:
+        published = imagenet_weights("resnet18", str(RESNETS["resnet18"].fetch().parent))
+        networks.compact.encoder.load_state_dict(published, strict=False)
+    networks.load_state_dict({name: stored[name] for name in stored if name.startswith(f"{stage}.")}, strict=False)
+    if stage in ("stands", "height"):
+        return
+    encoder.read_published(ENCODER.fetch())
+    if stage != "head":
+        encoder.freeze(low_precision(pick_device()))
+    elif start:
+        encoder.requires_grad_(False)  # it has learned already, and steps take less than half the time
+
+
 def train_stage(lessons: Lessons, stage: StageName, earlier: dict[str, str], output: Path) -> None:
     """`earlier` has the weights of the stages that this one builds on. After a kill it resumes."""
     model, size = lessons.manifest.models[lessons.model], lessons.manifest.stages[stage]
     networks = _networks(earlier, ["head", *["compact"] * model.compact])
-    assert networks.head
-    if stage not in ("stands", "height"):
-        networks.head.encoder.read_published(ENCODER.fetch())
-    if stage == "head" and model.start:
-        stored = {name.removeprefix("head."): value for name, value in load_file(model.start).items()}
-        networks.head.load_state_dict(stored, strict=False)
-        networks.head.encoder.requires_grad_(False)  # it has learned already, and steps take less than half the time
-    if stage == "compact" and networks.compact:
-        networks.compact.encoder.load_state_dict(
-            imagenet_weights("resnet18", str(RESNETS["resnet18"].fetch().parent)), strict=False
-        )
+    _set_out(networks, stage, model.start)
     made_from = [Path(path).read_bytes() for path in earlier.values()], lessons, stage
     checkpoint = output.with_suffix(f".{hashlib.sha256(repr(made_from).encode()).hexdigest()[:12]}.checkpoint")
     schedule = Schedule(size.steps, size.rate, checks=20, weight_decay=0.05, muon=size.muon)
     loss = training.loss_for("height" if stage == "stands" else stage, networks, taught=stage == "compact")
     training.fit(_part(networks, stage), loss, lessons.crops(stage), schedule, checkpoint=checkpoint)
-    if stage == "compact" and networks.compact:
+    if stage == "compact" and networks.compact and size.steps:
         networks.compact.head.out.state_dict()["bias"][SCORE] += PUPIL_DOUBT
     with atomic(output) as draft:
         weights = _part(networks, stage).state_dict()

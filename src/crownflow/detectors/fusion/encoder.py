@@ -148,6 +148,13 @@ class Encoder(nn.Module):
                 kept.append(functional.layer_norm(x[:, 1:], [WIDTH]))
         return torch.cat(kept, 2).unflatten(1, shape).permute(0, 3, 1, 2)
 
+    def freeze(self, dtype: torch.dtype | None) -> None:
+        """For training other networks on its tokens, in mixed precision of that type. It cannot be stored afterwards."""
+        for layer in self.layers:
+            for name, child in layer.named_children():
+                assert isinstance(child, AdaptedLinear)
+                setattr(layer, name, child.folded().to(dtype or torch.float32))
+
     def prepare_to_predict(self, precision: str, device: torch.device) -> None:
         """Folds the change into the published weights. It cannot be trained or stored afterwards."""
         in_int8 = precision == "auto" and device == CPU and int8_works()
