@@ -86,6 +86,6 @@ def read_manifest(path: Path, steps: dict[str, int] | None = None) -> Manifest:
     """`steps`, by stage, replace the manifest's."""
     content = yaml.safe_load(path.read_text(encoding="utf-8"))
     for stage, count in (steps or {}).items():
-        content["stages"][stage]["steps"] = count
+        content["stages"][stage] = content["stages"][stage] | {"steps": count}  # a YAML anchor may share the entry
     sets = {name: {"name": name, "group": name} | entry for name, entry in content["sets"].items()}
     return Manifest(stages=content["stages"], models=content["models"], sets=sets)
