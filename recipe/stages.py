@@ -73,8 +73,8 @@ class Lessons:
             zoom = GATE_ZOOMS if stage == "gate" else by_pixel if photo else HEIGHT_ZOOMS
             pools.append(Pool(samples, weight, zoom))
         size = self.manifest.stages[stage]
-        pasting = 0.8 if stage == "dead" else 0.4
-        return Crops(pools, size.cells, size.crops, photo, stage == "gate", single_crowns, pasting)
+        pasting, alone = (0.8, 0.3) if stage == "dead" else (0.4, 0.0)
+        return Crops(pools, size.cells, size.crops, photo, stage == "gate", single_crowns, pasting, alone)
 
 
 def _networks(trained: dict[str, str], names: list[str]) -> Networks:

@@ -5,6 +5,7 @@ import json
 import pyogrio
 import yaml
 from running import ROOT, snakemake
+from safetensors.numpy import load_file
 
 STAGE = {"steps": 2, "rate": 0.001, "crops": 1, "cells": 24}
 TERMS = {"licence": "MIT", "credit": "Generated"}
@@ -42,3 +43,12 @@ def test_a_set_of_any_name_trains_a_model_that_is_scored_on_its_fold(small_demo,
     assert scored["reference"] == (trees["plot"] == "east").sum()
     assert len(json.loads((tmp_path / "work/models/shipped/fusion.json").read_text())["labelled_ground"]) == 1
     assert "| mine | a fold | shipped |" in (tmp_path / "work/card.md").read_text()
+
+    # From a start, stages without steps keep their weights.
+    first, second = (tmp_path / "work/models" / name / "fusion.safetensors" for name in ("shipped", "again"))
+    manifest["models"]["again"] = {"start": str(first)}
+    (tmp_path / "manifest.yaml").write_text(yaml.safe_dump(manifest))
+    settings.append("steps={head: 0, height: 0, dead: 0}")
+    snakemake(second.with_suffix(".json"), "--snakefile", ROOT / "recipe" / "Snakefile", *settings, cwd=tmp_path)
+    before, after = load_file(first), load_file(second)
+    assert {name.split(".")[0] for name in before if (before[name] != after[name]).any()} == {"gate"}

@@ -80,6 +80,22 @@ def test_a_zoomed_and_mirrored_crop_keeps_its_box_on_its_crown(seed):
     assert len(boxes)
 
 
+def test_a_crown_that_is_shown_alone_comes_without_its_margin():
+    def picture(level, box):
+        values = np.full((5, 120, 120), level, np.float16)
+        boxes, bounds = np.float32([box]), np.array([0, 0, 120, 120]) * PIXEL
+        return Sample(values, np.ones((120, 120), bool), values[0], boxes, np.ones((1, 2)), bounds, np.array(0))
+
+    ground, crown = picture(0.2, [0, 0, 9, 9]), replace(picture(1, [20, 20, 100, 100]), dead=np.ones(1))
+    crown.values[:, 17:103, 17:103] = 0.6
+    draw = Crops([Pool([ground], variety=0)], 32, 8, single_crowns=[Pool([crown])], pasting=1, alone=1)
+    batch = draw(np.random.default_rng(0))
+    red = batch.colours[:, 0].numpy()
+    np.testing.assert_allclose(red[~np.isnan(red)], 0.6, atol=0.1)
+    judged = batch.targets[:, crops.DEAD_WEIGHT] > 0
+    assert judged.any() and batch.targets[:, crops.IS_DEAD][judged].all()
+
+
 def test_the_right_boxes_cost_least():
     targets = one_crown(0).targets
     right = torch.cat([8 - 16 * targets[:, crops.AWAY, None], targets[:, crops.DISTANCES].log()], 1)

@@ -100,7 +100,10 @@ def _turned(piece: Piece, *, transpose: bool, flips: Sequence[bool]) -> Piece:
 
 
 def _with_pasted(piece: Piece, crown: Sample, side: float, rng: np.random.Generator) -> Piece:
-    """The picture of a single crown is blended in, so that its box is `side` pixels wide whether dead or alive."""
+    """The picture of a single crown is blended in, so that its box is `side` pixels wide whether dead or alive.
+
+    Ground without data takes the whole box.
+    """
     scale = side / math.sqrt(areas(crown.boxes)[0])
     shape = tuple(max(2, round(each * scale / STRIDE)) for each in crown.supervised.shape)
     room = np.subtract(piece.heights.shape, shape)
@@ -118,6 +121,7 @@ def _with_pasted(piece: Piece, crown: Sample, side: float, rng: np.random.Genera
     )
     opacity = ((1.15 - (down[:, None] ** 2 + across**2).sqrt()) / 0.25).clamp(0, 1).float()
     under = piece.colours[:3, STRIDE * row : STRIDE * (row + shape[0]), STRIDE * col : STRIDE * (col + shape[1])]
+    under.copy_(torch.where(under.isnan() & (down[:, None].abs() < 1) & (across.abs() < 1), pasted.colours[:3], under))
     under.lerp_(pasted.colours[:3], opacity)
     covered, cells = opacity[STRIDE // 2 :: STRIDE, STRIDE // 2 :: STRIDE] > 0.5, np.s_[row:, col:]
     for values, fill in ((piece.heights, np.nan), (piece.supervised, 1), (piece.crowns, 1)):
@@ -229,6 +233,7 @@ class Crops:
     spoil: bool = False  # for the gate
     single_crowns: Sequence[Pool] = ()  # pictures of one crown each, dead or alive, to paste into fine photos
     pasting: float = 0.4  # the share of the pieces that get some; the more pieces, the more crowns in each
+    alone: float = 0.0  # the share of those that show nothing else, so that a crown is judged by its own look
 
     def __post_init__(self) -> None:
         choices = [(pool, sample) for pool in self.pools for sample in pool.samples]
@@ -249,6 +254,8 @@ class Crops:
         if sample.pixel > FINE:
             piece.trees[:, 6] = np.nan
         elif self.single_crowns and rng.random() < self.pasting:
+            if self.alone and rng.random() < self.alone:
+                piece = piece._replace(colours=piece.colours * np.nan, trees=piece.trees[:0])
             shares = np.array([each.share for each in self.single_crowns])
             for _ in range(1 + rng.poisson(self.pasting**2 * rows * cols / 200)):
                 crowns = self.single_crowns[rng.choice(len(shares), p=shares / shares.sum())].samples

@@ -149,7 +149,7 @@ class Encoder(nn.Module):
         return torch.cat(kept, 2).unflatten(1, shape).permute(0, 3, 1, 2)
 
     def freeze(self, dtype: torch.dtype | None) -> None:
-        """For training other networks on its tokens, in mixed precision of that type. It cannot be stored afterwards."""
+        """For training other networks on its tokens, in that mixed precision. It cannot be stored afterwards."""
         for layer in self.layers:
             for name, child in layer.named_children():
                 assert isinstance(child, AdaptedLinear)

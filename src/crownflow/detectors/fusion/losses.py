@@ -7,7 +7,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits as cross_entrop
 
 from crownflow.detectors.fusion import crops
 from crownflow.detectors.fusion.crops import Batch
-from crownflow.detectors.fusion.encoder import TOKEN, windows
+from crownflow.detectors.fusion.encoder import TOKEN, Window, windows
 from crownflow.detectors.fusion.networks import CANOPY, DEAD, SCORE, SIDES, Networks, normalised
 from crownflow.detectors.fusion.settings import STRIDE
 
@@ -53,9 +53,12 @@ def _cover_loss(maps: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
     return CANOPY_FACTOR * canopy + DEAD_FACTOR * _mean(dead, targets[:, crops.DEAD_WEIGHT], 50 * len(maps))
 
 
+def _windows(batch: Batch) -> list[Window]:
+    return list(windows(np.ones([side // TOKEN for side in batch.colours.shape[2:]], bool), batch.first))
+
+
 def photo_maps(network: nn.Module, batch: Batch) -> torch.Tensor:
-    tokens = np.ones([side // TOKEN for side in batch.colours.shape[2:]], bool)
-    return network(batch.colours, list(windows(tokens, batch.first)))
+    return network(batch.colours, _windows(batch))
 
 
 def photo_loss(network: nn.Module, batch: Batch) -> torch.Tensor:
@@ -83,10 +86,10 @@ def pupil_loss(networks: Networks, pupil: nn.Module, batch: Batch) -> torch.Tens
 
 def dead_loss(networks: Networks, layers: nn.Module, batch: Batch) -> torch.Tensor:
     """Of the layers `dead` of each photo network. They need only its tokens."""
-    tokens, total = np.ones([side // TOKEN for side in batch.colours.shape[2:]], bool), batch.targets.new_zeros(())
+    total = batch.targets.new_zeros(())
     for network, dead in zip(networks.for_photos(), layers.children()):
         with torch.no_grad():
-            seen = network.tokens(normalised(batch.colours), list(windows(tokens, batch.first)))
+            seen = network.tokens(normalised(batch.colours), _windows(batch))
         logits = nn.functional.interpolate(dead(seen).float(), scale_factor=TOKEN // STRIDE, mode="bilinear")[:, 0]
         losses = cross_entropy(logits, batch.targets[:, crops.IS_DEAD], reduction="none")
         total = total + _mean(losses, batch.targets[:, crops.DEAD_WEIGHT])
