@@ -138,10 +138,17 @@ def labels(bench: Bench) -> Iterator[str]:
         yield row(f"the same with {count} tiles as labels, in {time.monotonic() - started:.0f} s", [counts])
 
 
-@table(*LIDAR_SITES, "teak-rgb", "sjer", "sjer-rgb")
+@table(*LIDAR_SITES, "teak-rgb", "sjer", "sjer-rgb", "larch")
 def folds(bench: Bench) -> Iterator[str]:
     for sites in (["teak"], ["teak-rgb"], ["sjer", "sjer-rgb"], ["osbs"], ["mlbs"]):
         yield row(f"{' and '.join(sites)}, three folds", bench.in_folds(sites, "lidar", "imagery"))
+    yield row("larch, each site left out", bench.in_folds(["larch"], "imagery"))
+
+
+@table(*LIDAR_SITES)
+def photo(bench: Bench) -> Iterator[str]:
+    for site in LIDAR_SITES:
+        yield row(f"{site}, photo alone, three folds", bench.in_folds([site], "imagery"))
 
 
 @table(*LIDAR_SITES)
@@ -176,9 +183,10 @@ def classical_town(bench: Bench) -> Iterator[str]:
         yield row(f"berlin, {detector}", [bench.scored("berlin", detector=detector)])
 
 
-def canopy_cells(bench: Bench, site: str) -> np.ndarray:
+def canopy_cells(bench: Bench, site: str, fold: int) -> np.ndarray:
     """(2, cell): the canopy that the imagery alone gives, and that of the LiDAR."""
-    surveys, start, pairs = [bench.fold(site, 0, kind) for kind in ("imagery", "lidar")], bench.model("fold-0"), []
+    surveys = [bench.fold(site, fold, kind) for kind in ("imagery", "lidar")]
+    start, pairs = bench.model(FOLD_MODELS[fold]), []
     maps = [bench.results(survey, "mosaics", model=start) / "rasters" / "canopy.vrt" for survey in surveys]
     for plot in plots_of(surveys[0]).geometry:
         window = shapely.buffer(plot, -1).bounds
@@ -192,9 +200,9 @@ def canopy_cells(bench: Bench, site: str) -> np.ndarray:
 @table("teak", "osbs", columns=("Case", "Cover from RGB", "Cover from LiDAR", "IoU"))
 def canopy(bench: Bench) -> Iterator[str]:
     for site in ("teak", "osbs"):
-        found, truth = canopy_cells(bench, site)
+        found, truth = np.hstack([canopy_cells(bench, site, fold) for fold in range(FOLDS)])
         iou = (found & truth).sum() / (found | truth).sum()
-        yield f"| {site}, first fold | {found.mean():.1%} | {truth.mean():.1%} | {iou:.3f} |"
+        yield f"| {site}, three folds | {found.mean():.1%} | {truth.mean():.1%} | {iou:.3f} |"
 
 
 @table(*LIDAR_SITES)

@@ -8,6 +8,7 @@ from pathlib import Path
 import geopandas as gpd
 import pyogrio
 import shapely
+import yaml
 
 from crownflow.config.loading import load_config
 from crownflow.survey.catalogue import open_survey
@@ -38,11 +39,19 @@ def write_plots(survey: Path, plots: gpd.GeoDataFrame, path: Path) -> Path:
     return path
 
 
+def plots_in_fold(survey: Path, fold: int) -> gpd.GeoDataFrame:
+    """Every third plot, or every third site, as the recipe's manifest deals them."""
+    plots, sets = plots_of(survey), yaml.safe_load(RECIPE.with_name("manifest.yaml").read_text())["sets"]
+    if (site := sets[survey.name]["folds"]) == "plot":
+        return plots.iloc[fold::FOLDS]
+    return plots[plots.groupby(plots["plot"].str.extract(f"({site})")[0]).ngroup() % FOLDS == fold]
+
+
 def fold_of(survey: Path, fold: int | None, kinds: Sequence[str], work: Path) -> Path:
-    """A survey of links to the files of every third plot, or of all, of these kinds only."""
+    """A survey of links to the files of one fold's plots, or of all, of these kinds only."""
     folder = work / "surveys" / f"{survey.name}-{fold}-{'-'.join(kinds)}"
     if not (folder / "reference.gpkg").exists():
-        plots = plots_of(survey).iloc[slice(None) if fold is None else slice(fold, None, FOLDS)]
+        plots = plots_of(survey) if fold is None else plots_in_fold(survey, fold)
         for source in open_survey(load_config({"data": survey})).of(*kinds):
             if plots.buffer(-1).intersects(shapely.box(*source.bounds)).any():
                 link = folder / source.kind / Path(source.path).name
