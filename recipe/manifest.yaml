@@ -61,6 +61,7 @@ sets:
   oil-palm:
     licence: Public domain
     credit: Tursaliev and Medina, Asian Institute of Technology; model-labelled
+    alive: true
     weight: {head: 2.5, compact: 7}
   flair:
     licence: Etalab 2.0

@@ -26,7 +26,7 @@ from crownflow.learning.samples import Sample, load_samples
 ZOOMS = {0.15: (0.6, 2.5), 0.4: (0.45, 1.6), np.inf: (0.45, 1.0)}
 PUPIL_FARTHER = 0.6  # the compact network is weakest at small crowns, so it is also shown forests from farther away
 HEIGHT_ZOOMS, GATE_ZOOMS = (0.75, 1.75), (0.75, 1.45)
-PUPIL_DOUBT = 0.15  # logits by which the compact network is less sure than its teacher, whose threshold it shares
+PUPIL_DOUBT = 0.3  # logits by which the compact network is less sure than its teacher, whose threshold it shares
 DEAD_SHARE = 0.4  # of the single crowns that are pasted in
 
 
