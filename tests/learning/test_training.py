@@ -118,6 +118,15 @@ def test_a_known_shift_is_measured(demo_layers, shift):
     assert survey_shift([Fit.of(values, 0.25)])["applied_m"] == pytest.approx(shift, abs=0.3)
 
 
+def test_the_heights_of_a_small_plot_are_not_moved_onto_its_shadows():
+    y, x = np.indices((160, 160)) * 0.25
+    tops = np.random.default_rng(0).uniform(0, 40, (30, 2, 1, 1))
+    heights = (15 - 3 * np.hypot(x - tops[:, 0], y - tops[:, 1]) ** 2).max(axis=0).clip(0)
+    photo = np.where(np.roll(heights, -14, axis=1) > 0, 0.1, 0.5)  # crowns as bright as the ground, shadows 3.5 m west
+    found = survey_shift([Fit.of(np.stack([photo, heights]), 0.25)])
+    assert found["measured_m"] == pytest.approx((-3.5, 0), abs=0.3) and found["applied_m"] == (0, 0)
+
+
 def test_only_plots_are_supervised_and_doubts_are_left_out(demo_layers):
     left, bottom = demo_layers.grid.bounds[:2]
     sure, unsure, plot = (

@@ -11,6 +11,7 @@ HEIGHT = -1  # the last plane of a stack
 PIXEL = 0.25
 MIN_SHIFT, MAX_SHIFT = 0.5, 4.0  # metres; light and shade alone can suggest a smaller one
 SEARCHED = 12.0  # metres; beyond MAX_SHIFT the image is the one that lies wrong, so the heights stay
+SMALL_PLOT, PLOT_SHIFT = 4000.0, 2.0  # m² and metres; on so little ground, a wider shift may be that of the shadows
 DETAIL, TREND = 0.4, 5.0  # metres; only what lies between these scales is compared
 MIN_EXPLAINED = 0.03  # share of the canopy's variance, below which the image says nothing about the shift
 
@@ -78,6 +79,7 @@ def survey_shift(fits: Iterable[Fit]) -> dict[str, Any]:
     """The content of alignment.json. One shift serves the survey: shifts by window measure no better."""
     fit = Fit.pooled(fits)
     measured = fit.shift(SEARCHED)
-    applied = measured if MIN_SHIFT <= np.hypot(*measured) <= MAX_SHIFT else (0.0, 0.0)
+    widest = PLOT_SHIFT if fit.pixels * fit.pixel**2 < SMALL_PLOT else MAX_SHIFT
+    applied = measured if MIN_SHIFT <= np.hypot(*measured) <= widest else (0.0, 0.0)
     explained = round(float(fit.explained.max()), 3)
     return {"format_version": 1, "measured_m": measured, "applied_m": applied, "explained": explained}
