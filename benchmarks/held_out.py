@@ -8,13 +8,13 @@ from pathlib import Path
 import geopandas as gpd
 import pyogrio
 import shapely
-import yaml
 
 from crownflow.config.loading import load_config
 from crownflow.survey.catalogue import open_survey
 
 FOLDS = 3
 RECIPE = Path(__file__).parents[1] / "recipe" / "Snakefile"
+sys.path.append(str(RECIPE.parent))
 
 
 def model(name: str, data: Path, work: Path, cores: int) -> str:
@@ -40,11 +40,12 @@ def write_plots(survey: Path, plots: gpd.GeoDataFrame, path: Path) -> Path:
 
 
 def plots_in_fold(survey: Path, fold: int) -> gpd.GeoDataFrame:
-    """Every third plot, or every third site, as the recipe's manifest deals them."""
-    plots, sets = plots_of(survey), yaml.safe_load(RECIPE.with_name("manifest.yaml").read_text())["sets"]
-    if (site := sets[survey.name]["folds"]) == "plot":
-        return plots.iloc[fold::FOLDS]
-    return plots[plots.groupby(plots["plot"].str.extract(f"({site})")[0]).ngroup() % FOLDS == fold]
+    """As the recipe deals them, so that a fold's model never saw them."""
+    from manifest import read_manifest
+    from sets import groups_of
+
+    plots, entry = plots_of(survey), read_manifest(RECIPE.with_name("manifest.yaml")).sets[survey.name]
+    return plots[[group % FOLDS == fold for group in groups_of(list(plots["plot"]), entry)]]
 
 
 def fold_of(survey: Path, fold: int | None, kinds: Sequence[str], work: Path) -> Path:

@@ -17,6 +17,7 @@ from surveys import parser, run
 from transformers import Sam2Model, Sam2Processor
 
 import crownflow
+from crownflow.learning.labels import ellipses_in
 
 SAM = "facebook/sam2.1-hiera-tiny"
 WINDOW, MARGIN = 400, 50  # pixels: of the part of a photo whose trees SAM outlines at once, and around it
@@ -25,11 +26,6 @@ WINDOW, MARGIN = 400, 50  # pixels: of the part of a photo whose trees SAM outli
 def largest_patch(mask: np.ndarray, transform: rasterio.Affine, otherwise: shapely.Polygon) -> shapely.Polygon:
     patches = [shapely.geometry.shape(patch) for patch, _ in shapes(np.uint8(mask), mask, transform=transform)]
     return max(patches, key=shapely.area, default=otherwise)
-
-
-def ellipses(crowns: gpd.GeoSeries) -> list[shapely.Polygon]:
-    circle = shapely.get_coordinates(shapely.Point(0.5, 0.5).buffer(0.5))
-    return [shapely.Polygon(box[:2] + circle * (box[2:] - box[:2])) for box in crowns.bounds.to_numpy()]
 
 
 def cut_to_canopy(crowns: gpd.GeoSeries, canopy: Path) -> Iterator[shapely.Polygon]:
@@ -71,8 +67,8 @@ def main() -> None:
         survey = options.data / name
         results = run(survey, options.work / "runs" / name, "inventory", "mosaics").results
         crowns, figures = gpd.read_file(results / "trees.gpkg", layer="crowns").geometry, []
-        canopy = results / "rasters" / "canopy.vrt"
-        for outlines in (crowns, ellipses(crowns), cut_to_canopy(crowns, canopy), by_sam(crowns, survey / "imagery")):
+        ellipses, canopy = ellipses_in(crowns.bounds.to_numpy()), results / "rasters" / "canopy.vrt"
+        for outlines in (crowns, ellipses, cut_to_canopy(crowns, canopy), by_sam(crowns, survey / "imagery")):
             gpd.GeoSeries(list(outlines), crs=crowns.crs).to_file(path := options.work / "outlines.gpkg")
             scores = crownflow.score(path, survey / "reference.gpkg", match="outline", min_iou=0.5, bootstrap=0)
             figures.append(f"{scores['f1']:.3f}")

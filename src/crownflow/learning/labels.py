@@ -80,7 +80,7 @@ def _guess_radii(points: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarr
     return np.minimum(reach, np.clip(0.6 * to_neighbour, 1.2, 6))
 
 
-def _ellipses(boxes: np.ndarray) -> np.ndarray:
+def ellipses_in(boxes: np.ndarray) -> np.ndarray:
     angles = np.linspace(0, 2 * np.pi, 20, endpoint=False)
     centre, half = (boxes[:, None, :2] + boxes[:, None, 2:]) / 2, (boxes[:, None, 2:] - boxes[:, None, :2]) / 2
     return shapely.polygons(centre + half * np.column_stack([np.cos(angles), np.sin(angles)]))
@@ -102,7 +102,7 @@ def cut_sample(
     is_box = is_point | (shapely.area(shapes) > 0.98 * (boxes[:, 2:] - boxes[:, :2]).prod(axis=1))
     # What fills nearly all of its plot is canopy that was cut off there, and no box around one crown.
     is_box &= is_point | (shapely.area(shapes) < 0.9 * window.area)
-    outlines, sure = np.where(is_box, _ellipses(boxes), shapes), confidence >= MIN_CONFIDENCE
+    outlines, sure = np.where(is_box, ellipses_in(boxes), shapes), confidence >= MIN_CONFIDENCE
     in_crown = burn(outlines[sure], grid)
     doubtful = np.concatenate([outlines[~sure], labels.doubtful[shapely.intersects(labels.doubtful, area)]])
     supervised = burn(labels.plots[shapely.intersects(labels.plots, area)], grid) & (in_crown | ~burn(doubtful, grid))
